@@ -1,0 +1,35 @@
+import js from '@eslint/js';
+import { defineConfig } from 'eslint/config';
+import globals from 'globals';
+import ts from 'typescript-eslint';
+
+/** Keeps imports pointing one way: the files may not import from the folders named, nor from Nest. */
+function layer(files, ...folders) {
+  const patterns = [{ regex: '^@nestjs/' }, { regex: `^\\.\\./(.*/)?(${folders.join('|')})/` }];
+  return { files, rules: { 'no-restricted-imports': ['error', { patterns }] } };
+}
+
+const outer = ['nest', 'testing', 'bull-board'];
+const engine = ['engine', 'queue', 'topic', 'set'];
+
+export default defineConfig(
+  { ignores: ['dist', 'coverage', '**/node_modules'] },
+  js.configs.recommended,
+  ts.configs.recommended,
+  { languageOptions: { globals: globals.node } },
+  {
+    files: ['lib/**/*.ts'],
+    extends: [ts.configs.recommendedTypeChecked],
+    languageOptions: { parserOptions: { projectService: true } },
+    rules: {
+      '@typescript-eslint/explicit-function-return-type': ['error', { allowExpressions: true }],
+      // What a handler threw, or a signal was aborted with, is passed on as it is.
+      '@typescript-eslint/prefer-promise-reject-errors': 'off',
+      // An async method without await turns a failed check into a rejection.
+      '@typescript-eslint/require-await': 'off',
+    },
+  },
+  layer(['lib/common/**', 'lib/types/**'], ...outer, ...engine, 'backend'),
+  layer(['lib/backend/**'], ...outer, ...engine),
+  layer(['lib/{engine,queue,topic,set}/**'], ...outer, 'local', 'memory', 'file', 'redis'),
+);

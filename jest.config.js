@@ -1,0 +1,25 @@
+const shared = {
+  extensionsToTreatAsEsm: ['.ts'],
+  transform: { '\\.ts$': ['ts-jest', { useESM: true }] },
+  moduleNameMapper: { '^(\\.{1,2}/.*)\\.js$': '$1' },
+  modulePathIgnorePatterns: ['<rootDir>/dist/cjs/package.json'],
+};
+
+export default {
+  testTimeout: 30_000,
+  maxWorkers: 2,
+  projects: [
+    { ...shared, displayName: 'nest12', testMatch: ['<rootDir>/test/**/*.spec.ts'] },
+    {
+      ...shared,
+      displayName: 'nest11',
+      testMatch: ['<rootDir>/test/nest/*.spec.ts'],
+      moduleNameMapper: {
+        '^@nestjs/(common|core|testing|platform-express)(/.*)?$':
+          '<rootDir>/test/nest11/node_modules/@nestjs/$1$2',
+        '^(rxjs|reflect-metadata)$': '<rootDir>/node_modules/$1',
+        ...shared.moduleNameMapper,
+      },
+    },
+  ],
+};

@@ -1,0 +1,195 @@
+// The line between the engine and a backend. It is cut at what queues, topics and sets do, so that
+// a backend may bring its own scheduler. The engine has checked every argument that crosses it.
+import type { Pacer } from '../common/pacer.js';
+import type { Reporter } from '../common/reporter.js';
+import type { Clock } from '../common/time.js';
+import type {
+  MessageHeaders,
+  MessageInfo,
+  MessageState,
+  PublishResult,
+  QueueOptions,
+  QueueStats,
+  ScheduleInfo,
+} from '../types/queue.js';
+
+/** Where messages and sets live: the result of `fileBackend()`, `memoryBackend()` or `redisBackend()`. */
+export interface TinyMqBackend {
+  readonly kind: 'file' | 'memory' | 'redis';
+  /** @internal Leaves nothing open if it fails. May be called again, for another application. */
+  open(host: Host): Promise<Storage>;
+}
+
+/** The application's life, in order. Any phase before `Draining` may be skipped. */
+export const Phase = {
+  /** Modules are being built and their hooks are running. No handler starts. */
+  Booting: 0,
+  /** Booted with `autoStart: false`. */
+  Standby: 1,
+  Running: 2,
+  /** Closing; ready messages may still start, if the application ever was `Running`. */
+  Draining: 3,
+  /** Nothing more starts; running handlers have their grace. */
+  Finishing: 4,
+  /** Handlers that still ran are aborted, and their messages returned. Publishing still works. */
+  Stopped: 5,
+  Closed: 6,
+} as const;
+export type Phase = (typeof Phase)[keyof typeof Phase];
+
+/** What the application lends to its parts. */
+export interface Host {
+  readonly phase: Phase;
+  /** Whether handlers may start now. */
+  readonly handling: boolean;
+  readonly clock: Clock;
+  readonly pacer: Pacer;
+  readonly reporter: Reporter;
+  readonly maxPayloadBytes: number;
+}
+
+export interface Storage {
+  /** Turns data into the payload that is stored: the codec's text, unless the backend keeps references. */
+  pack(data: unknown): unknown;
+  /** Called once for each declared queue. Throws if the backend cannot honour the settings. */
+  declare(name: string, settings: QueueSettings): BackendQueue;
+  /** Called once. The bus hands each message for this process's live subscriptions to `receive`. */
+  topics(receive: Receive): TopicBus;
+  /** Called once for each set, unless it fails. Fills `copy.members` before it resolves. */
+  openSet(name: string, copy: SetCopy): Promise<SetStore>;
+  /** Called after each change of `host.phase` short of `Closed`. Rejects only to refuse the boot. */
+  phaseChanged(): Promise<void>;
+  /**
+   * Resolves once no handler is running or able to start, and also when the storage closes. The value
+   * is how many ms remain until a ready message that is being held back may start, or `Infinity`.
+   */
+  idle(): Promise<number>;
+  /** Sets have been flushed. Leaves no timer, file, lock or socket, and reports rather than rejects. */
+  close(): Promise<void>;
+}
+
+/** Queue options with every default filled in. "No limit" is `Infinity`. */
+export type QueueSettings = Required<Omit<QueueOptions, 'backoff' | 'rateLimit' | 'batch'>> &
+  Pick<QueueOptions, 'rateLimit' | 'batch'> & { backoff: (attempt: number, error: unknown) => number };
+
+/** A message on its way into a queue. */
+export interface Draft {
+  readonly payload: unknown;
+  readonly headers: MessageHeaders | undefined;
+  readonly topic?: string;
+  /** Epoch ms, if a delay was given. */
+  readonly dueAt?: number;
+  readonly priority?: number;
+  readonly dedupeKey?: string;
+  readonly latest?: boolean;
+  readonly group?: string;
+  /** Stops the wait for room. */
+  readonly signal?: AbortSignal;
+  /** Told how the message (or the one it duplicates) ends, or given `ClosedError` once `Stopped`. */
+  readonly reply?: Reply;
+}
+
+export interface Reply {
+  resolve(result: unknown): void;
+  reject(error: unknown): void;
+}
+
+export interface ScheduleDraft {
+  readonly cron: string;
+  readonly timezone: string | undefined;
+  readonly payload: unknown;
+}
+
+/** These mean what the `MqService` methods of the same names do. */
+export interface BackendQueue {
+  /** Replaces the settings. Throws if the backend cannot honour them. */
+  configure(settings: QueueSettings): void;
+  publish(draft: Draft): Promise<PublishResult>;
+  publishMany(drafts: readonly Draft[]): Promise<PublishResult[]>;
+  /** Feeds `runner` while `host.handling`, until the function returned is called. One at a time. */
+  consume(runner: Runner): () => Promise<void>;
+  stats(): Promise<QueueStats>;
+  count(state: MessageState): Promise<number>;
+  get(id: string): Promise<MessageInfo | undefined>;
+  list(state: MessageState, offset: number, limit: number): Promise<MessageInfo[]>;
+  setPaused(paused: boolean): Promise<void>;
+  cancel(id: string): Promise<boolean>;
+  purge(): Promise<number>;
+  retryDead(id: string | undefined): Promise<number>;
+  removeFinished(state: 'dead' | 'completed', id: string | undefined): Promise<number>;
+  schedule(name: string, schedule: ScheduleDraft): Promise<void>;
+  unschedule(name: string): Promise<boolean>;
+  /** Sorted by name. */
+  schedules(): Promise<ScheduleInfo[]>;
+}
+
+/** The engine's side of a consumer: it runs the handler and decides each attempt's outcome. */
+export interface Runner {
+  /**
+   * Runs one message, or one batch. Settles each lease that is not aborted, and calls `free` when the
+   * handler has ended, which after a timeout or an abort can be much later.
+   */
+  run<L extends Lease>(leases: readonly L[], free: (leases: readonly L[]) => void): void;
+  /** Logs and emits that a message was made dead for using up `maxCrashes`. */
+  reportCrashed(id: string, attempt: number, error: Error): void;
+}
+
+/** A message that has been marked as started. */
+export interface Lease {
+  readonly id: string;
+  readonly attempt: number;
+  readonly publishedAt: number;
+  readonly headers: MessageHeaders | undefined;
+  readonly topic: string | undefined;
+  /** Whether `dedupe: 'latest'` has brought newer data, so that another run follows this one. */
+  readonly superseded: boolean;
+  /** Set by the runner. Aborts the message's signal; the lease's fate is then the backend's to decide. */
+  handler: { abort(reason: Error): void } | undefined;
+  /** The data. May throw, which fails the attempt. */
+  unpack(): unknown;
+  progress(value: unknown): void;
+  /** `stored` is called once the outcome is, and before `idle` resolves. */
+  settle(outcome: Outcome, stored: (() => void) | undefined): void;
+}
+
+export type Outcome =
+  | { type: 'completed'; result: unknown }
+  | { type: 'retrying'; error: unknown; delayMs: number; costsAttempt: boolean }
+  | { type: 'dead'; error: unknown };
+
+/** Offers a message to the live subscriptions. Returns a promise if one of them makes the publisher wait. */
+export type Receive = (
+  topic: string,
+  data: unknown,
+  headers: MessageHeaders | undefined,
+  publishedAt: number,
+) => Promise<unknown> | undefined;
+
+export interface TopicBus {
+  /** Reaches all matching durable subscriptions or none, and the live ones. May throw. */
+  publish(topic: string, data: unknown, headers: MessageHeaders | undefined): Promise<unknown> | undefined;
+  /** From the next `publish` on, feeds a declared queue with what matches the patterns. */
+  bind(queue: string, patterns: readonly string[]): void;
+  unbind(queue: string): void;
+}
+
+/** What happened to a set: perhaps a `clear`, and then each value became present or absent. */
+export interface SetChanges {
+  readonly cleared: boolean;
+  readonly values: ReadonlyMap<string, boolean>;
+}
+
+/** The engine's side of a set. */
+export interface SetCopy {
+  /** Holds every local change, written or not. */
+  readonly members: Set<string>;
+  /** Takes in what another process did, without undoing local changes that are not written yet. */
+  applyRemote(changes: SetChanges): void;
+}
+
+export interface SetStore {
+  /** Resolves once the changes would survive a crash. Calls never overlap; a failed one is repeated. */
+  write(changes: SetChanges): Promise<void>;
+  /** Adds a value and tells whether it was new. Only for a store that other processes share. */
+  claim?(value: string): Promise<boolean>;
+}

@@ -1,0 +1,108 @@
+import * as fs from 'node:fs';
+import { dirname } from 'node:path';
+import { promisify } from 'node:util';
+import { codeOf, describeError, show } from '../../common/describe.js';
+import { StorageError, TinyMqError } from '../../common/errors.js';
+import { sleep } from '../../common/time.js';
+
+/**
+ * Every call that the log and the sets make on the file system, so that tests can fail each one and
+ * cut the power. Reads and writes go to the page cache and are synchronous; the slow calls are not.
+ */
+export interface Disk {
+  /** `'w+'` creates the file or empties it. */
+  open(path: string, flags: 'r' | 'r+' | 'w+'): number;
+  close(fd: number): void;
+  size(fd: number): number;
+  read(fd: number, buffer: Buffer, offset: number, length: number, position: number): number;
+  write(fd: number, buffer: Buffer, offset: number, length: number, position: number): number;
+  truncate(fd: number, size: number): void;
+  list(dir: string): string[];
+  /** Makes parents too, and returns the first folder it had to make. */
+  mkdir(dir: string): string | undefined;
+  sync(fd: number): Promise<void>;
+  syncDir(dir: string): Promise<void>;
+  rename(from: string, to: string): Promise<void>;
+  /** A missing file is fine. */
+  remove(path: string): Promise<void>;
+}
+
+export const realDisk: Disk = {
+  open: (path, flags) => fs.openSync(path, flags),
+  close: (fd) => fs.closeSync(fd),
+  size: (fd) => fs.fstatSync(fd).size,
+  read: (fd, buffer, offset, length, position) => fs.readSync(fd, buffer, offset, length, position),
+  write: (fd, buffer, offset, length, position) => fs.writeSync(fd, buffer, offset, length, position),
+  truncate: (fd, size) => fs.ftruncateSync(fd, size),
+  list: (dir) => fs.readdirSync(dir),
+  mkdir: (dir) => fs.mkdirSync(dir, { recursive: true }),
+  sync: promisify(fs.fdatasync),
+  rename: (from, to) => fs.promises.rename(from, to),
+  remove: (path) => fs.promises.rm(path, { force: true }),
+  async syncDir(dir) {
+    // Windows cannot sync a folder, and some file systems elsewhere answer EINVAL.
+    if (process.platform === 'win32') return;
+    const handle = await fs.promises.open(dir, 'r');
+    try {
+      await handle.sync();
+    } catch (error) {
+      if (codeOf(error) !== 'EINVAL') throw error;
+    } finally {
+      await handle.close();
+    }
+  },
+};
+
+/** Goes on after a short write. */
+export function writeAll(disk: Disk, fd: number, buffer: Buffer, length: number, position: number): void {
+  for (let done = 0; done < length;) {
+    const written = disk.write(fd, buffer, done, length - done, position + done);
+    if (written === 0) throw new Error('The disk accepted no bytes');
+    done += written;
+  }
+}
+
+/** Opens a file for the length of `use`. */
+export async function withFile<T>(
+  disk: Disk,
+  path: string,
+  flags: 'r' | 'r+' | 'w+',
+  use: (fd: number) => T | Promise<T>,
+): Promise<T> {
+  const fd = disk.open(path, flags);
+  try {
+    return await use(fd);
+  } finally {
+    disk.close(fd);
+  }
+}
+
+/** Makes a folder, and its parents, so that a power cut does not take them away. */
+export async function ensureDir(disk: Disk, dir: string): Promise<void> {
+  const top = disk.mkdir(dir) ?? dir;
+  for (let made = dir; made.length >= top.length && made !== dirname(made); made = dirname(made)) {
+    await disk.syncDir(dirname(made));
+  }
+}
+
+/** On Windows a virus scanner or an indexer holds a file for a moment, and renaming or removing it fails. */
+export async function retryWhileBusy(operation: () => Promise<void>): Promise<void> {
+  for (let waitMs = 5; ; waitMs *= 2) {
+    try {
+      return await operation();
+    } catch (error) {
+      if (waitMs > 1000 || !['EPERM', 'EBUSY', 'EACCES'].includes(codeOf(error) as string)) throw error;
+      await sleep(waitMs);
+    }
+  }
+}
+
+/** A system error as one of ours. `action` completes "Could not ...". */
+export function storageError(action: string, path: string, cause: unknown): TinyMqError {
+  if (cause instanceof TinyMqError) return cause;
+  const advice = codeOf(cause) === 'ENOSPC' ? 'Free some disk space' : 'Check the disk and its permissions';
+  const problem = describeError(cause).message;
+  return new StorageError(`Could not ${action} ${show(path)}: ${problem}. ${advice}, then try again.`, {
+    cause,
+  });
+}

@@ -1,0 +1,115 @@
+/** The base of every error this library throws. `code` is stable; messages are for people. */
+export abstract class TinyMqError extends Error {
+  abstract readonly code: string;
+
+  constructor(message?: string, options?: { cause?: unknown }) {
+    super(message, options);
+    this.name = new.target.name;
+  }
+}
+
+/** An option or argument has a value that is not allowed. */
+export class InvalidOptionError extends TinyMqError {
+  readonly code = 'INVALID_OPTION';
+}
+
+/** The application is wired in a way that cannot work, such as two consumers on one queue. */
+export class ConfigurationError extends TinyMqError {
+  readonly code = 'CONFIGURATION';
+}
+
+/** A payload cannot be stored, or is larger than `maxPayloadBytes`. */
+export class InvalidPayloadError extends TinyMqError {
+  readonly code = 'INVALID_PAYLOAD';
+}
+
+/** No consumer, `queues` option or `forFeature` declares the queue. */
+export class UnknownQueueError extends TinyMqError {
+  readonly code = 'UNKNOWN_QUEUE';
+}
+
+/** The queue holds `maxSize` unfinished messages. */
+export class QueueFullError extends TinyMqError {
+  readonly code = 'QUEUE_FULL';
+}
+
+/** The set would pass its limit of 8 million values. */
+export class SetFullError extends TinyMqError {
+  readonly code = 'SET_FULL';
+}
+
+/** The call waits for handlers, and they start only once the application has booted. */
+export class NotInitializedError extends TinyMqError {
+  readonly code = 'NOT_INITIALIZED';
+}
+
+/** The application has closed, or is too far into closing for this call. */
+export class ClosedError extends TinyMqError {
+  readonly code = 'CLOSED';
+
+  constructor(message = 'The application is closed. Make this call before app.close() finishes.') {
+    super(message);
+  }
+}
+
+/** Another process, or another application in this one, owns the data folder. */
+export class DataDirLockedError extends TinyMqError {
+  readonly code = 'DATA_DIR_LOCKED';
+}
+
+/** Reading or writing the data folder failed. `cause` is the system's error. */
+export class StorageError extends TinyMqError {
+  readonly code = 'STORAGE';
+}
+
+/** Stored data is in a form this release cannot read. It is left as it is. */
+export class DataFormatError extends TinyMqError {
+  readonly code = 'DATA_FORMAT';
+}
+
+/** The chosen backend cannot do this. */
+export class UnsupportedFeatureError extends TinyMqError {
+  readonly code = 'UNSUPPORTED_FEATURE';
+}
+
+/** Redis cannot be reached. */
+export class BackendUnavailableError extends TinyMqError {
+  readonly code = 'BACKEND_UNAVAILABLE';
+}
+
+/** A handler ran past its queue's `timeoutMs`. */
+export class HandlerTimeoutError extends TinyMqError {
+  readonly code = 'HANDLER_TIMEOUT';
+}
+
+/** The process died during the message `maxCrashes` times. */
+export class HandlerCrashedError extends TinyMqError {
+  readonly code = 'HANDLER_CRASHED';
+}
+
+/** The message was cancelled or purged. */
+export class CancelledError extends TinyMqError {
+  readonly code = 'CANCELLED';
+
+  constructor(message = 'The message was cancelled or purged. Publish it again if it should run.') {
+    super(message);
+  }
+}
+
+/** Throw it from a handler to make the message dead without using its remaining attempts. */
+export class PermanentError extends TinyMqError {
+  readonly code = 'PERMANENT';
+}
+
+/** Throw it from a handler to run the message again later, at no cost in attempts. */
+export class RetryLater extends TinyMqError {
+  readonly code = 'RETRY_LATER';
+
+  /** @param delayMs Milliseconds until the next run. */
+  constructor(readonly delayMs: number) {
+    super(`The handler asked to run again in ${delayMs} ms.`);
+    if (!Number.isFinite(delayMs) || delayMs < 0) {
+      throw new InvalidOptionError(`RetryLater's delayMs is ${delayMs}; it must be milliseconds, 0 or more.`);
+    }
+  }
+}

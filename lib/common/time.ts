@@ -1,0 +1,76 @@
+import { performance as realPerformance } from 'node:perf_hooks';
+import * as real from 'node:timers';
+
+export type Cancel = () => void;
+
+/** The time that messages live by. The test kit replaces it, and Jest's fake timers move it. */
+export interface Clock {
+  /** Epoch milliseconds. May jump. */
+  now(): number;
+  /** Milliseconds that never go back. */
+  uptime(): number;
+  /** Calls back once `now()` has reached `time`. */
+  at(time: number, callback: () => void, keepAlive: boolean): Cancel;
+  /** Calls back once `uptime()` has moved on by `ms`. */
+  after(ms: number, callback: () => void): Cancel;
+}
+
+/** Node fires a longer timer at once. */
+const MAX_TIMER_MS = 2 ** 31 - 1;
+/** Timers stand still while the machine sleeps, and ignore a stepped clock, so look at it this often. */
+const WALL_CLOCK_POLL_MS = 1000;
+
+type Timers = Pick<typeof real, 'setTimeout' | 'clearTimeout'>;
+
+function longTimer(timers: Timers, ms: number, callback: () => void, keepAlive: boolean): Cancel {
+  let timer: NodeJS.Timeout;
+  const arm = (left: number): void => {
+    const step = Math.min(left, MAX_TIMER_MS);
+    timer = timers.setTimeout(left > step ? () => arm(left - step) : callback, step);
+    if (!keepAlive) timer.unref();
+  };
+  arm(Math.ceil(ms));
+  return () => timers.clearTimeout(timer);
+}
+
+export const systemClock: Clock = {
+  now: () => Date.now(),
+  uptime: () => performance.now(),
+  after: (ms, callback) => longTimer(globalThis, ms, callback, true),
+  at(time, callback, keepAlive) {
+    let cancel: Cancel;
+    const arm = (): void => {
+      const wait = Math.max(0, Math.min(time - Date.now(), WALL_CLOCK_POLL_MS));
+      cancel = longTimer(globalThis, wait, () => (Date.now() >= time ? callback() : arm()), keepAlive);
+    };
+    arm();
+    return () => cancel();
+  },
+};
+
+// The rest is real time, for I/O and shutdown. Fake timers replace the globals, not `node:timers`.
+
+export function realUptime(): number {
+  return realPerformance.now();
+}
+
+export function realTimer(ms: number, callback: () => void, keepAlive = true): Cancel {
+  return longTimer(real, ms, callback, keepAlive);
+}
+
+export function sleep(ms: number): Promise<void> {
+  return new Promise((resolve) => realTimer(ms, resolve));
+}
+
+/** Lets the event loop serve I/O and timers. */
+export function nextTurn(): Promise<void> {
+  return new Promise((resolve) => real.setImmediate(resolve));
+}
+
+/** Waits for `work`, but no longer than `ms`. Tells whether it finished. */
+export function within(ms: number, work: Promise<unknown>): Promise<boolean> {
+  return new Promise((resolve, reject) => {
+    const cancel = realTimer(ms, () => resolve(false));
+    work.finally(cancel).then(() => resolve(true), reject);
+  });
+}

@@ -1,0 +1,166 @@
+/** A string map that travels with a message. */
+export type MessageHeaders = Readonly<Record<string, string>>;
+
+/** What a queue's handler receives. */
+export interface QueueMessage<T = unknown> {
+  /** Counts up as messages are published, and is never reused. */
+  readonly id: string;
+  readonly queue: string;
+  readonly data: T;
+  /** From 1. */
+  readonly attempt: number;
+  /** Epoch milliseconds. */
+  readonly publishedAt: number;
+  readonly headers: MessageHeaders;
+  /** Aborts on a timeout, on `cancel`, and when shutdown runs out of time. */
+  readonly signal: AbortSignal;
+  /** Sets the `progress` that `get` reports. */
+  readonly progress: (value: unknown) => void;
+}
+
+/** One of the messages that the handler of a queue with `batch` receives. */
+export interface BatchMessage<T = unknown> extends QueueMessage<T> {
+  /** Fails this message's attempt, as throwing `error` would, and leaves the rest of the batch alone. */
+  readonly fail: (error: unknown) => void;
+}
+
+/** The wait before retry n is `delayMs * factor ** (n - 1)`, with jitter, and at most `maxMs`. */
+export interface BackoffOptions {
+  /** Milliseconds before the first retry. Default 1000. */
+  delayMs?: number;
+  /** What each further wait is multiplied by. Default 2. */
+  factor?: number;
+  /** The longest wait, in milliseconds. Default 3,600,000, or `delayMs` if that is more. */
+  maxMs?: number;
+  /** The share, from 0 to 1, by which a wait varies at random either way. Default 0.2. */
+  jitter?: number;
+}
+
+export interface QueueOptions {
+  /** Handlers running at once in this process. Default 1. */
+  concurrency?: number;
+  /** Failed attempts before the message is dead. May be `Infinity`. Default 3. */
+  attempts?: number;
+  /** The wait between attempts, or a function that gives it in milliseconds. Default 1 s, doubling. */
+  backoff?: BackoffOptions | ((attempt: number, error: unknown) => number);
+  /** Milliseconds after which `signal` aborts and the attempt fails. Default none. */
+  timeoutMs?: number;
+  /** Deaths of the process during a message before it is dead. Default 3. */
+  maxCrashes?: number;
+  /** The most unfinished messages the queue holds. Default no limit. */
+  maxSize?: number;
+  /** Whether `publish` on a full queue waits for room or throws `QueueFullError`. Default `'wait'`. */
+  whenFull?: 'wait' | 'reject';
+  /** At most `max` messages start in any `perMs` milliseconds. Default no limit. */
+  rateLimit?: { max: number; perMs: number };
+  /** Hands over arrays of up to `size` messages, waiting `waitMs` milliseconds to fill one. Default none. */
+  batch?: { size: number; waitMs: number };
+  /** Milliseconds for which dead messages are kept. Default for ever. */
+  keepDeadMs?: number;
+  /** Milliseconds for which `get` still finds a completed message, with its result. Default 0. */
+  keepCompletedMs?: number;
+}
+
+export interface PublishOptions {
+  /** Milliseconds before the message may start. Default 0. */
+  delayMs?: number;
+  /** The time before which the message may not start. Default now. */
+  at?: Date;
+  /** A whole number from -1000 to 1000; higher starts first. Default 0. */
+  priority?: number;
+  /** While a message with this key is unfinished, no second one is added. Default none. */
+  dedupeKey?: string;
+  /** With `'latest'`, a duplicate replaces the unfinished message's data. By default it is ignored. */
+  dedupe?: 'latest';
+  /** Messages of one group run one at a time, in order, and groups take turns. Default none. */
+  group?: string;
+  /** Carried to the handler. Default none. */
+  headers?: MessageHeaders;
+  /** Stops waiting for room, or for the result of `request`. Default none. */
+  signal?: AbortSignal;
+}
+
+export interface PublishItem<T = unknown> extends PublishOptions {
+  data: T;
+}
+
+export interface PublishResult {
+  id: string;
+  /** True if `dedupeKey` matched an unfinished message; `id` is then that message's. */
+  duplicate: boolean;
+}
+
+export interface QueueStats {
+  ready: number;
+  delayed: number;
+  running: number;
+  dead: number;
+  paused: boolean;
+}
+
+export type MessageState = 'ready' | 'delayed' | 'running' | 'dead' | 'completed';
+
+/** What was thrown, as bounded text. */
+export interface ErrorInfo {
+  name: string;
+  message: string;
+  /** Empty if the thrown value had none. */
+  stack: string;
+}
+
+/** A stored message, as `get` and `list` report it. */
+export interface MessageInfo<T = unknown> {
+  id: string;
+  queue: string;
+  data: T;
+  state: MessageState;
+  /** Attempts made so far, the running one included. */
+  attempt: number;
+  /** Epoch milliseconds. */
+  publishedAt: number;
+  headers: MessageHeaders;
+  priority: number;
+  dedupeKey?: string;
+  group?: string;
+  /** For a message of a durable subscription. */
+  topic?: string;
+  /** For a delayed message: when it may start, in epoch milliseconds. */
+  dueAt?: number;
+  /** For a dead or completed message, in epoch milliseconds. */
+  finishedAt?: number;
+  progress?: unknown;
+  /** For a completed message. */
+  result?: unknown;
+  /** For a dead message. */
+  error?: ErrorInfo;
+  /** For a dead message. */
+  reason?: 'failed' | 'crashed';
+}
+
+export interface PageOptions {
+  /** Messages to skip. Default 0. */
+  offset?: number;
+  /** The most messages to return. Default 100. */
+  limit?: number;
+}
+
+export interface ScheduleOptions<T = unknown> {
+  /** Five fields, or six with seconds first. */
+  cron: string;
+  /** An IANA name such as `'Europe/Paris'`. Default the process's zone. */
+  timezone?: string;
+  /** The payload of each message. Default `undefined`. */
+  data?: T;
+}
+
+export interface ScheduleInfo<T = unknown> extends ScheduleOptions<T> {
+  name: string;
+  /** Epoch milliseconds. */
+  nextAt: number;
+}
+
+/** What `consume` returns. */
+export interface Consumer {
+  /** Starts no more messages, and resolves once the running ones have finished. */
+  stop(): Promise<void>;
+}
