@@ -143,9 +143,9 @@ export class FrameReader {
   }
 
   /** Loads each intact frame before `limit` in turn and calls `visit`. Returns what lay between them. */
-  scan(limit: number, visit: (offset: number) => void): Span[] {
+  scan(limit: number, visit: (offset: number) => void, from = 0): Span[] {
     const damage: Span[] = [];
-    for (let offset = 0; offset < limit;) {
+    for (let offset = from; offset < limit;) {
       if (this.load(offset, limit)) {
         visit(offset);
         offset += this.size;

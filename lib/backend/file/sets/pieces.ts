@@ -1,0 +1,18 @@
+const PIECE_LENGTH = 64 * 1024;
+
+/** Groups the first `limit` values into pieces that are quick to encode and write. Reads them lazily. */
+export function* inPieces(values: Iterable<string>, limit = Infinity): Generator<string[]> {
+  let piece: string[] = [];
+  let length = 0;
+  for (const value of values) {
+    if (limit-- === 0) break;
+    piece.push(value);
+    length += value.length + 1;
+    if (length >= PIECE_LENGTH) {
+      yield piece;
+      piece = [];
+      length = 0;
+    }
+  }
+  if (piece.length > 0) yield piece;
+}

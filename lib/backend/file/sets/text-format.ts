@@ -1,0 +1,159 @@
+// A set as text: UTF-8, one value a line. A value that cannot stand as a line is U+001E and a JSON string.
+import { isUtf8 } from 'node:buffer';
+import { show } from '../../../common/describe.js';
+import { DataFormatError, SetFullError } from '../../../common/errors.js';
+import { MAX_SET_SIZE, MAX_VALUE_LENGTH } from '../../../common/set-limits.js';
+import { nextTurn } from '../../../common/time.js';
+import type { Disk } from '../disk.js';
+
+const ESCAPE = '\x1e';
+const BOM = '\ufeff';
+const READ_BYTES = 128 * 1024;
+const MAX_LINE_BYTES = 7 * MAX_VALUE_LENGTH;
+const LINE_BREAK = /\r\n?|\n/;
+const LONE_SURROGATE = /\p{Surrogate}/u;
+const UNSAFE = /[\0\r\n\p{Surrogate}]/u;
+const SAVE_AS_UTF8 = 'Save the file as UTF-8';
+const TOO_LONG = `is longer than ${MAX_VALUE_LENGTH} characters. Shorten or remove the line`;
+
+type Encoding = 'utf8' | 'utf16le' | 'utf16be';
+
+const LINE_ENDS: Record<Encoding, Buffer[]> = {
+  utf8: [Buffer.of(10), Buffer.of(13)],
+  utf16le: [Buffer.of(10, 0), Buffer.of(13, 0)],
+  utf16be: [Buffer.of(0, 10), Buffer.of(0, 13)],
+};
+
+function toLine(value: string): string {
+  const plain = value[0] !== ESCAPE && value[0] !== BOM && value.trim() !== '' && !UNSAFE.test(value);
+  return plain ? value : ESCAPE + JSON.stringify(value);
+}
+
+export function toLines(values: readonly string[]): Buffer {
+  return Buffer.from(`${values.map(toLine).join('\n')}\n`);
+}
+
+/** Reads a set's text file into `members`, a piece in each turn of the event loop. */
+export class TextLoader {
+  private encoding: Encoding = 'utf8';
+  /** How many lines lie before the piece in hand. */
+  private linesDone = 0;
+  private afterCarriageReturn = false;
+
+  constructor(
+    private readonly disk: Disk,
+    private readonly fd: number,
+    private readonly path: string,
+    private readonly members: Set<string>,
+  ) {}
+
+  /** Returns the size of the file. */
+  async load(): Promise<number> {
+    let position = this.readMark();
+    for (let buffer = Buffer.allocUnsafeSlow(READ_BYTES); ; await nextTurn()) {
+      const bytes = this.read(buffer, position);
+      const last = bytes.length < buffer.length;
+      const length = last ? bytes.length : this.endOfLastLine(bytes);
+      if (length > 0) this.addLines(this.decode(bytes.subarray(0, length)));
+      position += length;
+      if (last) return position;
+      if (length > 0) continue;
+      if (buffer.length >= MAX_LINE_BYTES) throw this.refusal(0, TOO_LONG);
+      buffer = Buffer.allocUnsafeSlow(Math.min(2 * buffer.length, MAX_LINE_BYTES));
+    }
+  }
+
+  /** Takes the encoding from the byte-order mark, and tells where the text starts. */
+  private readMark(): number {
+    const start = this.read(Buffer.alloc(4), 0).toString('hex');
+    if (start === 'fffe0000' || start === '0000feff') throw this.refusal(0, `is UTF-32. ${SAVE_AS_UTF8}`);
+    if (start.startsWith('fffe')) this.encoding = 'utf16le';
+    if (start.startsWith('feff')) this.encoding = 'utf16be';
+    return this.encoding === 'utf8' ? 0 : 2;
+  }
+
+  private read(buffer: Buffer, position: number): Buffer {
+    let length = 0;
+    for (let read = -1; read !== 0 && length < buffer.length; length += read) {
+      read = this.disk.read(this.fd, buffer, length, buffer.length - length, position + length);
+    }
+    return buffer.subarray(0, length);
+  }
+
+  private endOfLastLine(bytes: Buffer): number {
+    for (const end of LINE_ENDS[this.encoding]) {
+      let at = bytes.lastIndexOf(end);
+      while (at > 0 && at % end.length !== 0) at = bytes.lastIndexOf(end, at - 1);
+      if (at >= 0) return at + end.length;
+    }
+    return 0;
+  }
+
+  private decode(bytes: Buffer): string {
+    const wide = this.encoding !== 'utf8';
+    const whole = wide ? bytes.subarray(0, bytes.length - (bytes.length % 2)) : bytes;
+    if (this.encoding === 'utf16be') whole.swap16();
+    const text = whole.toString(wide ? 'utf16le' : 'utf8');
+    if (text.includes('\0')) {
+      const problem = `holds a NUL, as UTF-16 without a byte-order mark or a binary file does. ${SAVE_AS_UTF8}`;
+      throw this.refusalAt(text, (line) => line.includes('\0'), problem);
+    }
+    if (!wide && !isUtf8(bytes)) {
+      const problem = `is not UTF-8; it may be Latin-1 or another code page. ${SAVE_AS_UTF8}`;
+      throw this.refusalAt(bytes.toString('latin1'), (line) => !isUtf8(Buffer.from(line, 'latin1')), problem);
+    }
+    if (wide && (whole.length < bytes.length || LONE_SURROGATE.test(text))) {
+      const problem = `holds half a UTF-16 character. ${SAVE_AS_UTF8}`;
+      throw this.refusalAt(`${text}\ud800`, (line) => LONE_SURROGATE.test(line), problem);
+    }
+    return text;
+  }
+
+  /** The piece before may have ended between the two halves of a CRLF. */
+  private split(text: string): string[] {
+    if (this.afterCarriageReturn && text[0] === '\n') text = text.slice(1);
+    return text.includes('\r') ? text.split(LINE_BREAK) : text.split('\n');
+  }
+
+  private addLines(text: string): void {
+    const { members } = this;
+    const lines = this.split(text);
+    for (let i = 0; i < lines.length; i++) {
+      const first = lines[i].charCodeAt(0);
+      const value = first > 32 && first < 127 ? lines[i] : this.fromLine(lines[i], i);
+      if (value === undefined) continue;
+      if (value.length > MAX_VALUE_LENGTH) throw this.refusal(i, TOO_LONG);
+      if (members.add(value).size > MAX_SET_SIZE) {
+        const problem = `passes the limit of ${MAX_SET_SIZE} values. Spread them over several sets`;
+        throw new SetFullError(this.explain(i, problem));
+      }
+    }
+    this.linesDone += lines.length - 1;
+    this.afterCarriageReturn = text.endsWith('\r');
+  }
+
+  /** The value of a line, unless it is blank. Files that were joined have a mark at the start of each. */
+  private fromLine(line: string, index: number): string | undefined {
+    while (line[0] === BOM) line = line.slice(1);
+    if (line[0] !== ESCAPE) return line.trim() === '' ? undefined : line;
+    try {
+      const value: unknown = JSON.parse(line.slice(1));
+      if (typeof value === 'string') return value;
+    } catch {
+      // Refused below, like JSON of another type.
+    }
+    throw this.refusal(index, 'starts with U+001E, but no JSON string follows. Correct or remove the line');
+  }
+
+  private refusalAt(text: string, isBad: (line: string) => boolean, problem: string): DataFormatError {
+    return this.refusal(this.split(text).findIndex(isBad), problem);
+  }
+
+  private refusal(index: number, problem: string): DataFormatError {
+    return new DataFormatError(this.explain(index, problem));
+  }
+
+  private explain(index: number, problem: string): string {
+    return `Could not load ${show(this.path)}: line ${this.linesDone + index + 1} ${problem}.`;
+  }
+}

@@ -1,0 +1,58 @@
+import { type Host, Phase, type Storage } from '../backend/backend.js';
+import * as check from '../common/check.js';
+import { ClosedError } from '../common/errors.js';
+import { PersistentSet } from './persistent-set.js';
+import { SetState } from './set-state.js';
+import type { SetWriter } from './set-writer.js';
+
+/** The sets of one application. */
+export class Sets {
+  private readonly states = new Map<string, Promise<SetState>>();
+  private readonly sets = new Map<SetState, PersistentSet>();
+  private readonly unstored = new Set<SetWriter>();
+
+  constructor(
+    private readonly host: Host,
+    private readonly storage: Storage,
+    private readonly flushIntervalMs: number,
+  ) {}
+
+  /** Opens each set once. One that failed to open may be tried again. */
+  async state(name: string): Promise<SetState> {
+    check.name(name, "A set's name");
+    if (this.host.phase === Phase.Closed) throw new ClosedError();
+    let state = this.states.get(name);
+    if (state === undefined) {
+      state = new SetState(name, this.host, this.flushIntervalMs, this.unstored).load(this.storage);
+      this.states.set(name, state);
+      state.catch(() => this.states.delete(name));
+    }
+    return state;
+  }
+
+  async open(name: string): Promise<PersistentSet> {
+    const state = await this.state(name);
+    if (!this.sets.has(state)) this.sets.set(state, new PersistentSet(state));
+    return this.sets.get(state)!;
+  }
+
+  /**
+   * What to wait for, if anything, until every change so far is stored. It outlasts failed writes,
+   * and resolves at `close` at the latest.
+   */
+  stored(): Promise<void> | undefined {
+    if (this.unstored.size === 0) return undefined;
+    const writes = Array.from(this.unstored, (writer) => writer.stored());
+    return writes.length === 1 ? writes[0] : Promise.all(writes).then(() => {});
+  }
+
+  /** Tries once to store every change. A failure is reported. */
+  async flush(): Promise<void> {
+    await Promise.allSettled(Array.from(this.unstored, (writer) => writer.flush()));
+  }
+
+  /** Also waits for sets that are still opening, so that the storage can close after it. */
+  async close(): Promise<void> {
+    await Promise.allSettled(Array.from(this.states.values(), async (state) => (await state).writer.close()));
+  }
+}
