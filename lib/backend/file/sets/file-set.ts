@@ -49,9 +49,7 @@ export class FileSet implements SetStore {
   async load(leftovers: readonly string[]): Promise<void> {
     const { disk } = this.folder;
     try {
-      await withFile(disk, this.textPath, 'r', async (fd) => {
-        this.textBytes = await new TextLoader(disk, fd, this.textPath, this.members).load();
-      }).catch((error) => {
+      await withFile(disk, this.textPath, 'r', (fd) => this.readText(fd)).catch((error) => {
         if (codeOf(error) !== 'ENOENT') throw error;
       });
       await this.recover(journalNumbers(this.stem, leftovers));
@@ -79,6 +77,16 @@ export class FileSet implements SetStore {
     await this.folding;
     if (this.journals.length > 0) this.startFold();
     await this.folding;
+  }
+
+  private async readText(fd: number): Promise<void> {
+    const loader = new TextLoader(this.folder.disk, fd, this.textPath, this.members);
+    this.textBytes = await loader.load();
+    if (loader.paddedLine === undefined) return;
+    this.folder.reporter.warn(
+      `Line ${loader.paddedLine} of ${show(this.textPath)} is the first to start or end with white space, ` +
+        'which counts as part of the value. Remove it if that is not meant.',
+    );
   }
 
   private async recover(numbers: number[]): Promise<void> {

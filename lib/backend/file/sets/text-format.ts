@@ -24,8 +24,13 @@ const LINE_ENDS: Record<Encoding, Buffer[]> = {
   utf16be: [Buffer.of(0, 10), Buffer.of(0, 13)],
 };
 
+function isPrintableAscii(code: number): boolean {
+  return code > 32 && code < 127;
+}
+
+/** Editors add and strip white space at the ends of a line. To `trim`, a byte-order mark is white space too. */
 function toLine(value: string): string {
-  const plain = value[0] !== ESCAPE && value[0] !== BOM && value.trim() !== '' && !UNSAFE.test(value);
+  const plain = value !== '' && value[0] !== ESCAPE && value.trim() === value && !UNSAFE.test(value);
   return plain ? value : ESCAPE + JSON.stringify(value);
 }
 
@@ -35,6 +40,8 @@ export function toLines(values: readonly string[]): Buffer {
 
 /** Reads a set's text file into `members`, a piece in each turn of the event loop. */
 export class TextLoader {
+  /** The number of the first line whose value starts or ends with white space, if there is one. */
+  paddedLine: number | undefined;
   private encoding: Encoding = 'utf8';
   /** How many lines lie before the piece in hand. */
   private linesDone = 0;
@@ -119,8 +126,11 @@ export class TextLoader {
     const { members } = this;
     const lines = this.split(text);
     for (let i = 0; i < lines.length; i++) {
-      const first = lines[i].charCodeAt(0);
-      const value = first > 32 && first < 127 ? lines[i] : this.fromLine(lines[i], i);
+      const line = lines[i];
+      if (line === '') continue;
+      const usual =
+        isPrintableAscii(line.charCodeAt(0)) && isPrintableAscii(line.charCodeAt(line.length - 1));
+      const value = usual ? line : this.fromLine(line, i);
       if (value === undefined) continue;
       if (value.length > MAX_VALUE_LENGTH) throw this.refusal(i, TOO_LONG);
       if (members.add(value).size > MAX_SET_SIZE) {
@@ -135,7 +145,14 @@ export class TextLoader {
   /** The value of a line, unless it is blank. Files that were joined have a mark at the start of each. */
   private fromLine(line: string, index: number): string | undefined {
     while (line[0] === BOM) line = line.slice(1);
-    if (line[0] !== ESCAPE) return line.trim() === '' ? undefined : line;
+    if (line[0] === ESCAPE) return this.unescape(line, index);
+    const { length } = line.trim();
+    if (length === 0) return undefined;
+    if (length < line.length) this.paddedLine ??= this.linesDone + index + 1;
+    return line;
+  }
+
+  private unescape(line: string, index: number): string {
     try {
       const value: unknown = JSON.parse(line.slice(1));
       if (typeof value === 'string') return value;
