@@ -1,0 +1,39 @@
+// A process that locks and frees folders when its parent tells it to, and answers with what happened.
+import cluster from 'node:cluster';
+import { once } from 'node:events';
+import { type FolderLock, lockFolder } from '../../lib/backend/file/lock.js';
+
+let lock: FolderLock | undefined;
+
+async function tryToLock(dir: string): Promise<string> {
+  try {
+    lock = await lockFolder(dir, 0);
+    return 'owner';
+  } catch (error) {
+    return (error as { code: string }).code;
+  }
+}
+
+/** Two workers try in turn. Then the first is killed, and the second tries again. */
+async function runWorkers(dir: string): Promise<unknown[]> {
+  const workers = [cluster.fork(), cluster.fork()];
+  await Promise.all(workers.map((worker) => once(worker, 'message')));
+  const ask = async (i: number) => workers[i].send(['lock', dir]) && (await once(workers[i], 'message'))[0];
+  const answers = [await ask(0), await ask(1)];
+  workers[0].process.kill('SIGKILL');
+  await once(workers[0], 'exit');
+  return [...answers, await ask(1)];
+}
+
+const commands: Record<string, (dir: string) => unknown> = {
+  lock: tryToLock,
+  cluster: runWorkers,
+  announce: () => lock!.announceClosing(),
+  release: () => lock!.release(),
+  'drop-root': () => process.getuid!() === 0 && process.setuid!(65534),
+};
+
+process.on('message', async ([command, dir]: string[]) =>
+  process.send!((await commands[command](dir)) ?? 'done'),
+);
+process.send!('ready');

@@ -1,0 +1,70 @@
+import { afterEach } from '@jest/globals';
+import * as fs from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { type Disk, realDisk } from '../../lib/backend/file/disk.js';
+import { FileSets } from '../../lib/backend/file/sets/file-sets.js';
+import { Reporter } from '../../lib/common/reporter.js';
+
+const made: string[] = [];
+afterEach(() => made.splice(0).forEach((dir) => fs.rmSync(dir, { recursive: true, force: true })));
+
+/** A real data folder, whose sets are used as the engine uses them. */
+export class SetFolder {
+  readonly dir = fs.mkdtempSync(join(tmpdir(), 'tinymq-sets-'));
+  readonly warnings: string[] = [];
+  readonly errors: string[] = [];
+
+  constructor() {
+    made.push(this.dir);
+  }
+
+  path(file: string) {
+    return join(this.dir, 'sets', file);
+  }
+
+  files() {
+    return fs.readdirSync(this.path('')).sort();
+  }
+
+  put(file: string, content: string | Buffer) {
+    fs.mkdirSync(this.path(''), { recursive: true });
+    fs.writeFileSync(this.path(file), content);
+    return this;
+  }
+
+  /** What a kill at this instant would leave. */
+  copy() {
+    const copy = new SetFolder();
+    fs.cpSync(this.dir, copy.dir, { recursive: true });
+    return copy;
+  }
+
+  async open(name = 'words', disk: Partial<Disk> = {}) {
+    const reporter = new Reporter({
+      warn: (message) => this.warnings.push(message),
+      error: (message) => this.errors.push(message),
+    });
+    const sets = new FileSets({ dir: this.dir, disk: { ...realDisk, ...disk }, reporter });
+    const members = new Set<string>();
+    const store = await sets.open(name, { members, applyRemote() {} });
+    const change = (values: string[], present: boolean, cleared = false) => {
+      if (cleared) members.clear();
+      for (const value of values) members[present ? 'add' : 'delete'](value);
+      return store.write({ cleared, values: new Map(values.map((value) => [value, present])) });
+    };
+    return {
+      members,
+      add: (values: string[]) => change(values, true),
+      delete: (values: string[]) => change(values, false),
+      replace: (values: string[]) => change(values, true, true),
+      close: () => sets.close(),
+    };
+  }
+
+  async load(name = 'words', disk: Partial<Disk> = {}) {
+    const set = await this.open(name, disk);
+    await set.close();
+    return [...set.members].sort();
+  }
+}
