@@ -119,7 +119,7 @@ describe('the folder lock', () => {
 
   it('belongs to one cluster worker, and ends with it', async () => {
     const primary = await contender();
-    expect(await primary.ask('cluster', folder())).toEqual(['owner', LOCKED.code, 'owner']);
+    expect(await primary.ask('cluster', folder('long-'.repeat(30)))).toEqual(['owner', LOCKED.code, 'owner']);
   });
 
   it('does not keep its process alive', async () => {

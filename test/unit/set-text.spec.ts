@@ -70,9 +70,10 @@ describe('the text file of a set', () => {
       },
     );
 
-    it.each(['', 'x'])('counts a CRLF once though it is read in two pieces (%j)', async (shift) => {
-      const folder = new SetFolder().put('words.txt', encode(`${shift}${'\r\n'.repeat(150_000)}\x1ebad`));
-      await expect(folder.load()).rejects.toThrow('line 150001 starts with U+001E');
+    it('counts lines across pieces, and a CRLF once though a piece ends within it', async () => {
+      const lines = [16, 17, 18].map((power) => 'x'.repeat(2 ** power - 1));
+      const folder = new SetFolder().put('words.txt', encode(['', ...lines, '\x1ebad'].join('\r\n')));
+      await expect(folder.load()).rejects.toThrow('line 5 starts with U+001E');
     });
 
     it('loads a line longer than a piece, from a disk that reads little at a time', async () => {

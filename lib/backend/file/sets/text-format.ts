@@ -34,6 +34,17 @@ function toLine(value: string): string {
   return plain ? value : ESCAPE + JSON.stringify(value);
 }
 
+/** Where the last `unit` that is not made of halves of two others ends, or 0. */
+function endOfLast(unit: Buffer, bytes: Buffer): number {
+  let at = bytes.lastIndexOf(unit);
+  while (at > 0 && at % unit.length !== 0) at = bytes.lastIndexOf(unit, at - 1);
+  return at < 0 ? 0 : at + unit.length;
+}
+
+function splitLines(text: string): string[] {
+  return text.includes('\r') ? text.split(LINE_BREAK) : text.split('\n');
+}
+
 export function toLines(values: readonly string[]): Buffer {
   return Buffer.from(`${values.map(toLine).join('\n')}\n`);
 }
@@ -45,7 +56,6 @@ export class TextLoader {
   private encoding: Encoding = 'utf8';
   /** How many lines lie before the piece in hand. */
   private linesDone = 0;
-  private afterCarriageReturn = false;
 
   constructor(
     private readonly disk: Disk,
@@ -88,12 +98,9 @@ export class TextLoader {
   }
 
   private endOfLastLine(bytes: Buffer): number {
-    for (const end of LINE_ENDS[this.encoding]) {
-      let at = bytes.lastIndexOf(end);
-      while (at > 0 && at % end.length !== 0) at = bytes.lastIndexOf(end, at - 1);
-      if (at >= 0) return at + end.length;
-    }
-    return 0;
+    const [lineFeed, carriageReturn] = LINE_ENDS[this.encoding];
+    // A CR at the very end may be the first half of a CRLF.
+    return endOfLast(lineFeed, bytes) || endOfLast(carriageReturn, bytes.subarray(0, -1));
   }
 
   private decode(bytes: Buffer): string {
@@ -116,15 +123,9 @@ export class TextLoader {
     return text;
   }
 
-  /** The piece before may have ended between the two halves of a CRLF. */
-  private split(text: string): string[] {
-    if (this.afterCarriageReturn && text[0] === '\n') text = text.slice(1);
-    return text.includes('\r') ? text.split(LINE_BREAK) : text.split('\n');
-  }
-
   private addLines(text: string): void {
     const { members } = this;
-    const lines = this.split(text);
+    const lines = splitLines(text);
     for (let i = 0; i < lines.length; i++) {
       const line = lines[i];
       if (line === '') continue;
@@ -139,7 +140,6 @@ export class TextLoader {
       }
     }
     this.linesDone += lines.length - 1;
-    this.afterCarriageReturn = text.endsWith('\r');
   }
 
   /** The value of a line, unless it is blank. Files that were joined have a mark at the start of each. */
@@ -163,7 +163,7 @@ export class TextLoader {
   }
 
   private refusalAt(text: string, isBad: (line: string) => boolean, problem: string): DataFormatError {
-    return this.refusal(this.split(text).findIndex(isBad), problem);
+    return this.refusal(splitLines(text).findIndex(isBad), problem);
   }
 
   private refusal(index: number, problem: string): DataFormatError {
