@@ -1,0 +1,47 @@
+import type { Lease, Outcome, QueueSettings } from '../backend/backend.js';
+import * as check from '../common/check.js';
+import { codeOf } from '../common/describe.js';
+import type { RetryLater } from '../common/errors.js';
+
+const FALLBACK_DELAY_MS = 1000;
+
+/** Wraps an error that no retry can mend, while the message still reports the error itself. */
+export class Refusal extends Error {
+  constructor(readonly error: unknown) {
+    super('Refused');
+  }
+
+  static is(thrown: unknown): thrown is Refusal {
+    return codeOf(thrown) === Refusal;
+  }
+
+  readonly code = Refusal;
+}
+
+/** Decides what a failed attempt leads to. `onBadBackoff` hears of a backoff function's own faults. */
+export function outcomeOfFailure(
+  thrown: unknown,
+  lease: Lease,
+  settings: QueueSettings,
+  onBadBackoff: (error: unknown) => void,
+): Exclude<Outcome, { type: 'completed' }> {
+  const error = Refusal.is(thrown) ? thrown.error : thrown;
+  const code = codeOf(error);
+  if (code === 'RETRY_LATER') {
+    return { type: 'retrying', error, delayMs: (error as RetryLater).delayMs, costsAttempt: false };
+  }
+  if (code === 'PERMANENT' || Refusal.is(thrown) || lease.attempt >= settings.attempts) {
+    // The failure belongs to data that has since been replaced; the newer data still gets its run.
+    if (lease.superseded) return { type: 'retrying', error, delayMs: 0, costsAttempt: false };
+    return { type: 'dead', error };
+  }
+  let delayMs: number;
+  try {
+    delayMs = settings.backoff(lease.attempt, error);
+    check.duration(delayMs, 'The result of backoff');
+  } catch (fault) {
+    onBadBackoff(fault);
+    delayMs = FALLBACK_DELAY_MS;
+  }
+  return { type: 'retrying', error, delayMs, costsAttempt: true };
+}

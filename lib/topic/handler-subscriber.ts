@@ -1,0 +1,134 @@
+import { type Host, Phase } from '../backend/backend.js';
+import { show } from '../common/describe.js';
+import { type Call, invoke } from '../common/invoke.js';
+import { RESOLVED } from '../common/pacer.js';
+import { Refusal } from '../queue/retry.js';
+import type { Handler } from '../queue/worker.js';
+import type { MessageHeaders } from '../types/queue.js';
+import type { TopicMessage } from '../types/topic.js';
+import type { Activity } from './activity.js';
+import type { Envelope, Mailbox } from './mailbox.js';
+import type { Subscriber } from './subscriber.js';
+
+class Message implements TopicMessage {
+  readonly topic: string;
+  readonly data: unknown;
+  readonly publishedAt: number;
+  readonly headers: MessageHeaders;
+  readonly #delivery: Delivery;
+
+  constructor(envelope: Envelope, delivery: Delivery) {
+    this.topic = envelope.topic;
+    this.data = envelope.data;
+    this.publishedAt = envelope.publishedAt;
+    this.headers = envelope.headers;
+    this.#delivery = delivery;
+  }
+
+  get signal(): AbortSignal {
+    return this.#delivery.signal;
+  }
+}
+
+/** One call of a subscriber's handler. */
+class Delivery implements Call<TopicMessage> {
+  readonly argument: TopicMessage;
+  private controller: AbortController | undefined;
+  private over = false;
+
+  constructor(
+    envelope: Envelope,
+    private readonly subscriber: HandlerSubscriber,
+  ) {
+    this.argument = new Message(envelope, this);
+  }
+
+  /** Made on first use, since it costs more than the rest of a delivery. */
+  get signal(): AbortSignal {
+    this.controller ??= this.over ? new AbortController() : this.subscriber.activity.openSignal();
+    return this.controller.signal;
+  }
+
+  succeeded(): void {
+    this.over = true;
+    if (this.controller) this.subscriber.activity.closeSignal(this.controller);
+    this.subscriber.finished();
+  }
+
+  failed(error: unknown): void {
+    this.subscriber.report(this.argument.topic, Refusal.is(error) ? error.error : error);
+    this.succeeded();
+  }
+}
+
+/** Feeds a mailbox to a handler. */
+export class HandlerSubscriber implements Subscriber {
+  private running = 0;
+  /** A pump is scheduled or under way. Each such spell, and each running handler, is one `activity`. */
+  private pumping = false;
+
+  constructor(
+    private readonly host: Host,
+    readonly activity: Activity,
+    private readonly mailbox: Mailbox,
+    private readonly handler: Handler,
+    private readonly concurrency: number,
+  ) {}
+
+  offer(envelope: Envelope): Promise<void> | undefined {
+    const wait = this.mailbox.offer(envelope);
+    this.wake();
+    return wait;
+  }
+
+  phaseChanged(): void {
+    if (this.host.phase < Phase.Stopped) return this.wake();
+    this.mailbox.clear(true);
+    if (this.running > 0) {
+      this.host.reporter.warn(`${this.handler.label} was still running when shutdown ran out of time.`);
+    }
+  }
+
+  end(): void {
+    this.mailbox.clear(false);
+  }
+
+  report(topic: string, error: unknown): void {
+    this.host.reporter.fault(`${this.handler.label} failed on topic ${show(topic)}`, error, { topic });
+  }
+
+  finished(): void {
+    this.running--;
+    if (this.beginPumping()) this.pump();
+    this.activity.end();
+  }
+
+  private wake(): void {
+    if (this.beginPumping()) void RESOLVED.then(this.pump);
+  }
+
+  private beginPumping(): boolean {
+    if (this.pumping || !this.canStart()) return false;
+    this.activity.begin();
+    return (this.pumping = true);
+  }
+
+  private canStart(): boolean {
+    return this.running < this.concurrency && this.mailbox.size > 0 && this.host.handling;
+  }
+
+  private readonly pump = (): void => {
+    while (this.canStart()) {
+      const pause = this.host.pacer.check();
+      if (pause) return void pause.then(this.pump);
+      this.running++;
+      this.activity.begin();
+      invoke(
+        this.handler.call as (message: TopicMessage) => unknown,
+        new Delivery(this.mailbox.take()!, this),
+      );
+    }
+    this.pumping = false;
+    this.activity.end();
+  };
+}

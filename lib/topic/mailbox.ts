@@ -1,0 +1,112 @@
+import { type Host, Phase } from '../backend/backend.js';
+import { Deque } from '../common/deque.js';
+import { show } from '../common/describe.js';
+import { type Cancel, realTimer, realUptime } from '../common/time.js';
+import type { BufferOptions, TopicMessage } from '../types/topic.js';
+
+const DROP_LOG_INTERVAL_MS = 10_000;
+
+/** A published message, shared by all the subscriptions it reaches. */
+export type Envelope = Omit<TopicMessage, 'signal'>;
+
+/** The messages one live subscriber has not taken yet, and what happens when there are too many. */
+export class Mailbox {
+  dropped = 0;
+  private readonly held = new Deque<Envelope>();
+  /** Publishers waiting for room, oldest first. */
+  private readonly blocked = new Deque<{ envelope: Envelope; release: () => void }>();
+  private cancelStallTimer: Cancel | undefined;
+  private movedAt = 0;
+  private stalled = false;
+  private nextDropLogAt = 0;
+
+  constructor(
+    private readonly host: Host,
+    private readonly label: string,
+    private options: Required<BufferOptions>,
+  ) {}
+
+  get size(): number {
+    return this.held.size;
+  }
+
+  /** Returns a promise if the publisher must wait. */
+  offer(envelope: Envelope): Promise<void> | undefined {
+    const { buffer, overflow } = this.options;
+    // No handler can make room during the boot, so waiting then would lose messages for nothing.
+    if (this.held.size < buffer || (overflow === 'wait' && this.host.phase === Phase.Booting)) {
+      this.held.push(envelope);
+    } else if (overflow === 'drop-oldest') {
+      this.held.push(envelope);
+      this.drop(this.held.shift()!);
+    } else if (overflow === 'drop-newest' || this.stalled) {
+      this.drop(envelope);
+    } else {
+      return this.block(envelope);
+    }
+    return undefined;
+  }
+
+  take(): Envelope | undefined {
+    this.stalled = false;
+    const envelope = this.held.shift();
+    if (this.blocked.size > 0) this.admitBlocked();
+    return envelope;
+  }
+
+  /** Lifts the limit, so that no publisher is left waiting. */
+  unbound(): void {
+    this.options = { ...this.options, buffer: Infinity };
+    while (this.blocked.size > 0) this.admitBlocked();
+  }
+
+  /** Empties the mailbox and lets waiting publishers go. `lost` counts what it held as dropped. */
+  clear(lost: boolean): void {
+    if (lost) this.nextDropLogAt = 0;
+    const { topic } = this.held.first ?? {};
+    let count = 0;
+    while (this.take()) count++;
+    if (lost && topic !== undefined) this.drop({ topic }, count, 'the application closed');
+  }
+
+  private block(envelope: Envelope): Promise<void> {
+    if (this.blocked.size === 0) {
+      this.movedAt = realUptime();
+      this.watchForStall();
+    }
+    return new Promise((release) => this.blocked.push({ envelope, release }));
+  }
+
+  private admitBlocked(): void {
+    this.movedAt = realUptime();
+    if (this.held.size >= this.options.buffer) return;
+    const { envelope, release } = this.blocked.shift()!;
+    this.held.push(envelope);
+    release();
+    if (this.blocked.size === 0) this.cancelStallTimer?.();
+  }
+
+  private watchForStall(): void {
+    const left = (): number => this.movedAt + this.options.stallMs - realUptime();
+    this.cancelStallTimer = realTimer(Math.max(0, left()), () => {
+      if (left() > 0) return this.watchForStall();
+      this.stalled = true;
+      for (let waiter; (waiter = this.blocked.shift());) {
+        this.drop(waiter.envelope);
+        waiter.release();
+      }
+    });
+  }
+
+  private drop({ topic }: { topic: string }, count = 1, why = 'its buffer is full'): void {
+    const { reporter } = this.host;
+    this.dropped += count;
+    reporter.events.next({ type: 'dropped', topic, subscriber: this.label, count });
+    if (realUptime() < this.nextDropLogAt) return;
+    this.nextDropLogAt = realUptime() + DROP_LOG_INTERVAL_MS;
+    reporter.warn(
+      `${this.label} dropped a message of topic ${show(topic)} because ${why} (${this.dropped} so far). ` +
+        'Raise its buffer or concurrency, or make it durable.',
+    );
+  }
+}

@@ -1,0 +1,150 @@
+import { Observable, type Observer } from 'rxjs';
+import { type Host, Phase, type Receive, type Storage, type TopicBus } from '../backend/backend.js';
+import * as check from '../common/check.js';
+import { show } from '../common/describe.js';
+import { ClosedError } from '../common/errors.js';
+import { RESOLVED } from '../common/pacer.js';
+import { PatternIndex } from '../common/pattern-index.js';
+import { NO_HEADERS } from '../queue/message.js';
+import { checkHeaders } from '../queue/publish-options.js';
+import type { Queues } from '../queue/queues.js';
+import type { Handler } from '../queue/worker.js';
+import type {
+  BufferOptions,
+  DurableSubscribeOptions,
+  SubscribeOptions,
+  Subscription,
+  TopicMessage,
+  TopicPublishOptions,
+} from '../types/topic.js';
+import { Activity } from './activity.js';
+import { HandlerSubscriber } from './handler-subscriber.js';
+import { IteratorSubscriber } from './iterator-subscriber.js';
+import { Mailbox } from './mailbox.js';
+import { BUFFER_DEFAULTS } from './subscribe-options.js';
+import type { Subscriber } from './subscriber.js';
+
+const checkOptions = check.shape<TopicPublishOptions>({ headers: checkHeaders });
+
+async function forward<T>(messages: AsyncIterable<T>, observer: Observer<T>): Promise<void> {
+  for await (const message of messages) observer.next(message);
+  observer.complete();
+}
+
+/** The application's subscriptions: routes each published message to those that match. */
+export class Topics {
+  readonly activity = new Activity();
+  private readonly index = new PatternIndex<Subscriber>();
+  private readonly subscribers = new Set<Subscriber>();
+  private readonly bus: TopicBus;
+
+  constructor(
+    private readonly host: Host,
+    storage: Storage,
+    private readonly queues: Queues,
+  ) {
+    this.bus = storage.topics(this.receive);
+  }
+
+  publish(topic: string, data: unknown, options: TopicPublishOptions | undefined): Promise<void> {
+    this.assertOpen();
+    check.name(topic, 'The topic');
+    if (options !== undefined) checkOptions(options, 'publish options');
+    const headers = options?.headers && Object.freeze({ ...options.headers });
+    const pending = this.bus.publish(topic, data, headers);
+    // Waiting with the subscribers keeps a publisher in a tight loop from filling their buffers.
+    return pending?.then(() => {}) ?? this.host.pacer.pause ?? RESOLVED;
+  }
+
+  subscribe(patterns: string[], handler: Handler, options: SubscribeOptions): Subscription {
+    if (options.durable !== undefined) return this.subscribeDurably(patterns, handler, options);
+    const mailbox = this.mailbox(handler.label, options);
+    const concurrency = options.concurrency ?? 1;
+    const subscriber = new HandlerSubscriber(this.host, this.activity, mailbox, handler, concurrency);
+    return this.attach(patterns, subscriber, mailbox);
+  }
+
+  iterate(patterns: string[], options: BufferOptions): Subscription & AsyncIterableIterator<TopicMessage> {
+    const mailbox = this.mailbox(`The iterator on ${show(patterns)}`, options);
+    const subscriber = new IteratorSubscriber(this.host, mailbox);
+    const subscription = this.attach(patterns, subscriber, mailbox);
+    const iterator: AsyncIterableIterator<TopicMessage> = {
+      next: () => subscriber.next(),
+      return() {
+        subscription.unsubscribe();
+        return subscriber.next();
+      },
+      [Symbol.asyncIterator]: () => iterator,
+    };
+    return Object.assign(subscription, iterator);
+  }
+
+  observe(patterns: string[]): Observable<TopicMessage> {
+    this.assertOpen();
+    return new Observable((observer) => {
+      if (this.host.phase === Phase.Closed) return observer.complete();
+      const messages = this.iterate(patterns, {});
+      void forward(messages, observer);
+      return () => messages.unsubscribe();
+    });
+  }
+
+  phaseChanged(): void {
+    for (const subscriber of this.subscribers) subscriber.phaseChanged();
+    if (this.host.phase === Phase.Stopped)
+      this.activity.abort(new ClosedError('The application is closing.'));
+  }
+
+  private readonly receive: Receive = (topic, data, headers = NO_HEADERS, publishedAt) => {
+    if (this.host.phase >= Phase.Stopped) return undefined;
+    const envelope = { topic, data, publishedAt, headers };
+    let waits: Promise<void>[] | undefined;
+    for (const subscriber of this.index.match(topic)) {
+      const wait = subscriber.offer(envelope);
+      if (wait) (waits ??= []).push(wait);
+    }
+    return waits && Promise.all(waits);
+  };
+
+  private subscribeDurably(
+    patterns: string[],
+    handler: Handler,
+    { durable, ...options }: DurableSubscribeOptions,
+  ): Subscription {
+    const consumer = this.queues.consume(durable, handler, options);
+    this.bus.bind(durable, patterns);
+    let subscribed = true;
+    const unsubscribe = (): void => {
+      // Tidying up in a shutdown hook must not end the subscription for other instances or the next start.
+      if (subscribed && this.host.phase < Phase.Draining) this.bus.unbind(durable);
+      subscribed = false;
+      void consumer.stop();
+    };
+    return { dropped: 0, unsubscribe };
+  }
+
+  private mailbox(label: string, options: BufferOptions): Mailbox {
+    return new Mailbox(this.host, label, check.merge(BUFFER_DEFAULTS, options));
+  }
+
+  private attach(patterns: string[], subscriber: Subscriber, mailbox: Mailbox): Subscription {
+    this.assertOpen();
+    this.subscribers.add(subscriber);
+    this.index.add(patterns, subscriber);
+    subscriber.phaseChanged();
+    return {
+      get dropped() {
+        return mailbox.dropped;
+      },
+      unsubscribe: () => {
+        if (!this.subscribers.delete(subscriber)) return;
+        this.index.remove(patterns, subscriber);
+        subscriber.end();
+      },
+    };
+  }
+
+  private assertOpen(): void {
+    if (this.host.phase === Phase.Closed) throw new ClosedError();
+  }
+}
