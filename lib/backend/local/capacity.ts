@@ -1,0 +1,122 @@
+import { Deque } from '../../common/deque.js';
+import { show } from '../../common/describe.js';
+import { QueueFullError } from '../../common/errors.js';
+import type { PublishResult } from '../../types/queue.js';
+import { type Draft, Phase } from '../backend.js';
+import { type Ledger, refusalWhileClosing } from './ledger.js';
+import type { QueueState } from './local-lease.js';
+
+/** Messages for one queue. */
+export interface Parcel {
+  readonly capacity: Capacity;
+  readonly drafts: readonly Draft[];
+}
+
+/** A publish of any number of messages to any number of queues, admitted whole once all have room. */
+export class Admission {
+  readonly result: Promise<PublishResult[]>;
+  done = false;
+  private resolve!: (results: Promise<PublishResult[]>) => void;
+  private reject!: (error: unknown) => void;
+  private stopListening: (() => void) | undefined;
+
+  constructor(
+    private readonly ledger: Ledger,
+    private readonly parcels: readonly Parcel[],
+  ) {
+    this.result = new Promise((resolve, reject) => Object.assign(this, { resolve, reject }));
+    this.attempt(undefined);
+  }
+
+  /** `front` is the queue in whose line this is first. Tells whether it must stay there. */
+  attempt(front: Capacity | undefined): boolean {
+    try {
+      this.ledger.assertAccepting();
+      // Every parcel is asked, so that a queue that refuses is heard before another makes this wait.
+      const full = this.parcels.filter(({ capacity, drafts }) =>
+        capacity.mustWait(drafts, capacity === front),
+      );
+      if (full.some(({ capacity }) => capacity === front)) return true;
+      if (full.length > 0) this.wait(full[0].capacity);
+      else this.admit();
+    } catch (error) {
+      this.fail(error);
+    }
+    return false;
+  }
+
+  fail(error: unknown): void {
+    this.end();
+    this.reject(error);
+  }
+
+  private admit(): void {
+    const { committer } = this.ledger;
+    const admitted = this.parcels.flatMap(({ capacity: { queue }, drafts }) =>
+      drafts.map((draft) => ({ backlog: queue.backlog, result: queue.backlog.admit(draft) })),
+    );
+    if (admitted.length > 1) committer.together();
+    const undo = (): void => admitted.reverse().forEach(({ backlog, result }) => backlog.retract(result));
+    const results = admitted.map(({ result }) => result);
+    this.end();
+    this.resolve(committer.stored(results, undo));
+  }
+
+  private wait(capacity: Capacity): void {
+    capacity.line.push(this);
+    if (this.stopListening) return;
+    const signals = new Set(
+      this.parcels.flatMap(({ drafts }) => drafts.flatMap(({ signal }) => signal ?? [])),
+    );
+    const abort = (event: Event): void => {
+      this.fail((event.target as AbortSignal).reason);
+      for (const parcel of this.parcels) parcel.capacity.queue.wake();
+    };
+    for (const signal of signals) signal.addEventListener('abort', abort);
+    this.stopListening = () => signals.forEach((signal) => signal.removeEventListener('abort', abort));
+  }
+
+  private end(): void {
+    this.done = true;
+    this.stopListening?.();
+  }
+}
+
+/** A queue's `maxSize`, and the publishers waiting for room, first come first served. */
+export class Capacity {
+  readonly line = new Deque<Admission>();
+
+  constructor(readonly queue: QueueState) {}
+
+  /** Throws if the drafts are refused. */
+  mustWait(drafts: readonly Draft[], isFirstInLine: boolean): boolean {
+    const { backlog, ledger, settings } = this.queue;
+    const { maxSize, whenFull } = settings;
+    if (maxSize === Infinity) return false;
+    const keys = new Set(drafts.flatMap(({ dedupeKey }) => dedupeKey ?? []));
+    const newKeys = [...keys].filter((key) => !backlog.hasKey(key));
+    const needed = newKeys.length + drafts.filter(({ dedupeKey }) => dedupeKey === undefined).length;
+    if (needed === 0) return false;
+    const fits = backlog.unfinished + needed <= maxSize;
+    if (needed > maxSize || (!fits && whenFull === 'reject')) {
+      throw new QueueFullError(
+        `Queue ${show(backlog.name)} holds ${backlog.unfinished} of at most ${maxSize} messages and has no ` +
+          `room for ${needed} more. Publish later or fewer at once, or raise its maxSize.`,
+      );
+    }
+    // While no handler can make room, waiting would hold up the boot or the shutdown for ever.
+    const { phase } = ledger.host;
+    if (phase === Phase.Booting || phase >= Phase.Finishing) return false;
+    return !fits || (this.line.size > 0 && !isFirstInLine);
+  }
+
+  /** Admits those in line for whom there now is room. */
+  advance(): void {
+    const { ledger } = this.queue;
+    const wouldBeLost = ledger.journal === undefined && ledger.host.phase >= Phase.Finishing;
+    for (let first; (first = this.line.first); this.line.shift()) {
+      if (wouldBeLost) first.fail(refusalWhileClosing());
+      if (!first.done && first.attempt(this)) return;
+    }
+  }
+}

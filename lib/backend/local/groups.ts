@@ -1,0 +1,41 @@
+import type { Entry } from './entry.js';
+import { byId } from './shelves.js';
+import { SortedList } from './sorted-list.js';
+
+interface Group {
+  /** The one message that may run. It stays so through its retries. */
+  head: Entry;
+  rest: SortedList<Entry> | undefined;
+}
+
+/** Lets the messages of a group run one at a time, in order. */
+export class Groups {
+  private readonly byName = new Map<string, Group>();
+
+  join(name: string, entry: Entry): void {
+    const group = this.byName.get(name);
+    if (!group) this.byName.set(name, { head: entry, rest: undefined });
+    else if (group.head !== entry) (group.rest ??= new SortedList(byId)).add(entry);
+  }
+
+  isHead(name: string, entry: Entry): boolean {
+    return this.byName.get(name)!.head === entry;
+  }
+
+  /** Returns the message whose turn it has become, if any. */
+  leave(name: string, entry: Entry): Entry | undefined {
+    const group = this.byName.get(name)!;
+    if (group.head !== entry) {
+      group.rest!.remove(entry);
+      return undefined;
+    }
+    const next = group.rest?.first;
+    if (next) {
+      group.rest!.remove(next);
+      group.head = next;
+    } else {
+      this.byName.delete(name);
+    }
+    return next;
+  }
+}

@@ -1,0 +1,25 @@
+import type { Body, Entry } from './entry.js';
+import type { EntryIndex } from './entry-index.js';
+
+/** What makes the scheduler's state outlive the process. The memory backend has none. */
+export interface Journal {
+  /** What was stored. Messages that were running are `Ready`, with one more crash. */
+  readonly recovered: { readonly index: EntryIndex; readonly nextId: number };
+  attach(keeper: Keeper): void;
+  /** What must finish before `write` may store ids below `nextId`, if anything. */
+  prepare(nextId: number): Promise<void> | undefined;
+  /**
+   * Stores the present state of each entry, and then drops the bodies it has stored from memory. On
+   * failure nothing counts as stored. With `atomic`, a crash also keeps all or none. Calls never overlap.
+   */
+  write(changes: readonly Entry[], atomic: boolean): Promise<void> | undefined;
+  /** `undefined` if the body is damaged, which has then been reported. Throws on an I/O error. */
+  read(entry: Entry): Body | undefined;
+  close(nextId: number): Promise<void>;
+}
+
+/** What a journal may ask of the scheduler, in order to free space. */
+export interface Keeper {
+  /** Writes these entries again, bodies included. */
+  rewrite(entries: readonly Entry[]): Promise<void>;
+}
