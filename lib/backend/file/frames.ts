@@ -174,6 +174,10 @@ export class FrameReader {
     return this.view.getFloat64(this.cursor - 8, true);
   }
 
+  skip(bytes: number): void {
+    this.cursor += bytes;
+  }
+
   text(): string {
     const length = this.u32();
     this.cursor += length;

@@ -1,0 +1,113 @@
+import { dirname } from 'node:path';
+import { RESOLVED } from '../../../common/pacer.js';
+import type { Disk } from '../disk.js';
+import type { FrameWriter } from '../frames.js';
+import { copySpan } from '../salvage.js';
+import { Type, writeHeader, writeNumber } from './records.js';
+import type { Segment } from './segments.js';
+
+/** The segment being written: appends to it, syncs it, and mends it after either has failed. */
+export class Head {
+  private synced = 0;
+  /** How much of `synced` a record in the file tells of. */
+  private recorded = 0;
+  /** Bytes of a write that does not count may lie past the segment's size. */
+  private torn = false;
+  /** A sync failed. The kernel may have dropped the data, and would report the next sync as a success. */
+  private doubtful = false;
+  private syncing = RESOLVED;
+  private closed = false;
+
+  /** The header is on the disk before any id is used, so that its reservation survives a power cut. */
+  static async create(disk: Disk, out: FrameWriter, segment: Segment, idLimit: number): Promise<Head> {
+    const head = new Head(disk, out, segment, idLimit, disk.open(segment.path, 'w+'));
+    try {
+      head.append(() => writeHeader(out, idLimit));
+      await head.sync();
+      head.recorded = head.synced;
+      await disk.syncDir(dirname(segment.path));
+      return head;
+    } catch (error) {
+      await head.close();
+      throw error;
+    }
+  }
+
+  private constructor(
+    private readonly disk: Disk,
+    private readonly out: FrameWriter,
+    readonly segment: Segment,
+    readonly idLimit: number,
+    private readonly fd: number,
+  ) {}
+
+  /** If so, `sync` must succeed before the next `append`. */
+  get needsMending(): boolean {
+    return this.torn || this.doubtful;
+  }
+
+  get unsynced(): boolean {
+    return this.synced < this.segment.size || this.needsMending;
+  }
+
+  /** Appends the frames that `write` builds: all of them, or none if it throws. */
+  append(write: () => void): void {
+    const { out, segment, synced } = this;
+    try {
+      out.seek(this.fd, segment.size);
+      if (synced > this.recorded) writeNumber(out, Type.Synced, synced);
+      write();
+      out.flush();
+    } catch (error) {
+      this.cutTo(segment.size);
+      throw error;
+    }
+    segment.size = out.position;
+    this.recorded = synced;
+  }
+
+  /** Takes back what was appended from `size` on. */
+  cutTo(size: number): void {
+    this.segment.size = size;
+    this.recorded = 0;
+    this.torn = true;
+    try {
+      this.disk.truncate(this.fd, size);
+    } catch {
+      // The next sync tries again. Trying now keeps a rejected publish from returning after a kill.
+    }
+  }
+
+  /** Resolves once all that has been appended is on the disk. */
+  sync(): Promise<void> {
+    const result = this.syncing.then(() => (this.unsynced && !this.closed ? this.syncNow() : undefined));
+    this.syncing = result.catch(() => {});
+    return result;
+  }
+
+  async close(): Promise<void> {
+    await this.syncing;
+    this.closed = true;
+    try {
+      this.disk.close(this.fd);
+    } catch {
+      // What matters has been synced, or its failure reported.
+    }
+  }
+
+  private async syncNow(): Promise<void> {
+    const { disk, fd, torn } = this;
+    const { size } = this.segment;
+    if (torn) disk.truncate(fd, size);
+    if (this.doubtful) copySpan(disk, fd, { start: this.synced, end: size }, fd, this.synced);
+    try {
+      await disk.sync(fd);
+    } catch (error) {
+      this.doubtful = true;
+      throw error;
+    }
+    this.synced = size;
+    this.doubtful = false;
+    if (torn) this.torn = false;
+  }
+}

@@ -1,0 +1,196 @@
+import { join } from 'node:path';
+import { type Cancel, realTimer } from '../../../common/time.js';
+import { type Body, type Entry, Place } from '../../local/entry.js';
+import type { Journal, Keeper } from '../../local/journal.js';
+import { ensureDir, storageError } from '../disk.js';
+import { FrameWriter } from '../frames.js';
+import type { Folder } from '../salvage.js';
+import { BodyReader } from './body-reader.js';
+import { type Compactable, Compactor } from './compactor.js';
+import { Head } from './head.js';
+import { Link, Type, writeMark, writeNumber, writePut } from './records.js';
+import { ID_BLOCK, recover, type Recovered } from './recovery.js';
+import { disown, Segment } from './segments.js';
+
+/** Leaves the sync itself half of the promised second. */
+const SYNC_INTERVAL_MS = 500;
+
+export interface LogOptions {
+  readonly fsync: 'interval' | 'always';
+  readonly segmentBytes: number;
+}
+
+/** What one write did to an entry's body: stored it at `offset`, or without a body, removed it. */
+interface Placement {
+  readonly entry: Entry;
+  readonly body: Body | undefined;
+  readonly offset: number;
+  readonly size: number;
+}
+
+/** The file backend's journal: an append-only log in numbered segments. */
+export class MessageLog implements Journal, Compactable {
+  readonly segments: Segment[];
+  readonly segmentBytes: number;
+  compactor!: Compactor;
+  private readonly out: FrameWriter;
+  private readonly bodies: BodyReader;
+  private readonly queueTexts = new Map<string, string>();
+  /** Made at the first write, so that a boot needs no disk space. Old segments are never appended to. */
+  private head: Head | undefined;
+  private cancelSyncTimer: Cancel | undefined;
+  private closed = false;
+
+  static async open(folder: Folder, options: LogOptions): Promise<MessageLog> {
+    const dir = join(folder.dir, 'log');
+    await ensureDir(folder.disk, dir);
+    return new MessageLog(folder, dir, options, await recover(folder, dir));
+  }
+
+  private constructor(
+    private readonly folder: Folder,
+    private readonly dir: string,
+    private readonly options: LogOptions,
+    readonly recovered: Recovered,
+  ) {
+    this.segments = recovered.segments;
+    this.segmentBytes = options.segmentBytes;
+    this.out = new FrameWriter(folder.disk);
+    this.bodies = new BodyReader(folder);
+  }
+
+  attach(keeper: Keeper): void {
+    this.compactor = new Compactor(this.folder, this, keeper);
+    this.compactor.poke();
+  }
+
+  prepare(nextId: number): Promise<void> | undefined {
+    const { head } = this;
+    const full = !head || head.segment.size >= this.segmentBytes || nextId > head.idLimit;
+    if (!full && !head.needsMending) return undefined;
+    return (full ? this.roll(nextId) : head.sync()).catch((error) => this.rethrow(error));
+  }
+
+  write(changes: readonly Entry[], atomic: boolean): Promise<void> | undefined {
+    const head = this.head!;
+    const start = head.segment.size;
+    const placements: Placement[] = [];
+    try {
+      head.append(() => this.encode(changes, atomic, placements));
+    } catch (error) {
+      this.rethrow(error);
+    }
+    if (this.options.fsync === 'interval') {
+      this.cancelSyncTimer ??= realTimer(SYNC_INTERVAL_MS, () => void this.syncInBackground());
+      return void this.settle(head.segment, placements);
+    }
+    return head.sync().then(
+      () => this.settle(head.segment, placements),
+      (error) => {
+        head.cutTo(start);
+        this.rethrow(error);
+      },
+    );
+  }
+
+  read(entry: Entry): Body | undefined {
+    return this.bodies.read(entry);
+  }
+
+  async beforeDelete(segment: Segment): Promise<void> {
+    await this.head?.sync();
+    await this.bodies.release(segment);
+  }
+
+  /** What the interval timer does. Reports rather than rejects. */
+  async syncInBackground(): Promise<void> {
+    const { head } = this;
+    const alreadyFailing = head?.needsMending;
+    this.cancelSyncTimer?.();
+    this.cancelSyncTimer = undefined;
+    try {
+      await head?.sync();
+    } catch (error) {
+      const failure = storageError('sync', this.dir, error);
+      if (!alreadyFailing)
+        this.folder.reporter.fault('Recent messages may not survive a power cut yet', failure);
+      if (this.closed) return;
+      this.cancelSyncTimer ??= realTimer(SYNC_INTERVAL_MS, () => void this.syncInBackground(), false);
+    }
+  }
+
+  async close(nextId: number): Promise<void> {
+    const { head } = this;
+    this.closed = true;
+    this.cancelSyncTimer?.();
+    try {
+      // A failed sync is mended by the next, so a passing fault costs nothing.
+      await head?.sync().catch(() => head.sync());
+      head?.append(() => writeNumber(this.out, Type.Closed, nextId));
+      await head?.sync();
+    } catch (error) {
+      this.folder.reporter.fault('The log did not close cleanly', storageError('write to', this.dir, error));
+    }
+    await head?.close();
+    await this.bodies.release();
+  }
+
+  private encode(changes: readonly Entry[], atomic: boolean, placements: Placement[]): void {
+    const { out } = this;
+    // What came and went between two writes needs no record, and would break the chain of links.
+    const entries = changes.every(needsRecord) ? changes : changes.filter(needsRecord);
+    for (let i = 0; i < entries.length; i++) {
+      const entry = entries[i];
+      const { body } = entry;
+      const links = atomic ? (i > 0 ? Link.ToPrevious : 0) | (i < entries.length - 1 ? Link.ToNext : 0) : 0;
+      const offset = out.position;
+      if (entry.place === Place.Gone) {
+        writeNumber(out, Type.Remove, entry.id, links);
+        placements.push({ entry, body: undefined, offset, size: 0 });
+      } else if (body) {
+        writePut(out, entry, body, this.queueText(entry.queue), links);
+        placements.push({ entry, body, offset, size: out.position - offset });
+      } else {
+        writeMark(out, entry, links);
+      }
+    }
+  }
+
+  private settle(segment: Segment, placements: Placement[]): void {
+    for (const { entry, body, offset, size } of placements) {
+      if (body) segment.adopt(entry, offset, size);
+      else disown(entry);
+      // During a sync the entry may have been given a newer body, which the next write stores.
+      if (entry.body === body) entry.body = undefined;
+    }
+    this.compactor.poke();
+  }
+
+  private async roll(nextId: number): Promise<void> {
+    const old = this.head;
+    if (old) {
+      await old.sync();
+      // Records that the whole segment is on the disk.
+      old.append(() => {});
+      await old.close();
+      this.head = undefined;
+    }
+    const segment = new Segment(this.dir, (this.segments.at(-1)?.number ?? 0) + 1);
+    this.head = await Head.create(this.folder.disk, this.out, segment, nextId + ID_BLOCK);
+    this.segments.push(segment);
+  }
+
+  private queueText(queue: string): string {
+    let text = this.queueTexts.get(queue);
+    if (text === undefined) this.queueTexts.set(queue, (text = JSON.stringify(queue)));
+    return text;
+  }
+
+  private rethrow(error: unknown): never {
+    throw storageError('write to', this.dir, error);
+  }
+}
+
+function needsRecord(entry: Entry): boolean {
+  return entry.place !== Place.Gone || entry.segment !== undefined;
+}

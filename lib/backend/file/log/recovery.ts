@@ -1,0 +1,135 @@
+import { nextTurn } from '../../../common/time.js';
+import { Place } from '../../local/entry.js';
+import { EntryIndex } from '../../local/entry-index.js';
+import { withFile } from '../disk.js';
+import { FrameReader, type Span } from '../frames.js';
+import { copySpan, type Folder, setAside } from '../salvage.js';
+import { Link, type LogRecord, readRecord, Type } from './records.js';
+import { disown, Segment } from './segments.js';
+
+/**
+ * Each segment's header reserves this many ids before any is handed out. After a crash, ids go on from
+ * the end of the reservation, so one whose record was lost is not used again.
+ */
+export const ID_BLOCK = 100_000;
+
+export interface Recovered {
+  readonly segments: Segment[];
+  readonly index: EntryIndex;
+  readonly nextId: number;
+}
+
+/** Replays the log in `dir`. Changes no file until all have proved to be of a known version. */
+export async function recover(folder: Folder, dir: string): Promise<Recovered> {
+  const { disk } = folder;
+  const segments = Segment.among(dir, disk.list(dir));
+  const index = new EntryIndex();
+  const queueNames = new Map<string, string>();
+  const damage = new Map<Segment, Span[]>();
+  let nextId = 1;
+  let unsyncedFrom: number | undefined;
+
+  for (const segment of segments) {
+    const records: LogRecord[] = [];
+    const gaps = await withFile(disk, segment.path, 'r', (fd) => {
+      const frame = new FrameReader(disk, fd);
+      segment.size = disk.size(fd);
+      return frame.scan(segment.size, (at) => records.push(readRecord(frame, segment.path, at, queueNames)));
+    });
+    const synced = syncedOffset(records);
+    const broken = replay(records, synced, (record) => apply(record, segment, index));
+    damage.set(segment, joinSpans([...gaps, ...broken]));
+    const last = records.at(-1);
+    const clean = last?.type === Type.Closed && last.offset + last.size === segment.size;
+    nextId = clean ? last.value : idLimit(records, nextId);
+    unsyncedFrom = clean ? undefined : synced;
+    await nextTurn();
+  }
+
+  for (const [segment, spans] of damage) await salvage(folder, segment, spans, segment === segments.at(-1));
+  if (unsyncedFrom !== undefined) await makeDurable(folder, segments.at(-1)!, unsyncedFrom);
+  index.forEach((entry) => {
+    if (entry.place !== Place.Running) return;
+    entry.place = Place.Ready;
+    entry.plan = { ...entry.plan, crashes: entry.plan.crashes + 1 };
+  });
+  return { segments, index, nextId };
+}
+
+function syncedOffset(records: LogRecord[]): number {
+  const mark = records.findLast(({ type }) => type === Type.Synced || type === Type.Closed);
+  return mark?.type === Type.Closed ? mark.offset : (mark?.value ?? 0);
+}
+
+/** An id above all that a segment can have handed out, given one above those of the segments before. */
+function idLimit(records: LogRecord[], before: number): number {
+  if (records[0]?.type === Type.Header) return records[0].value;
+  return records.reduce((highest, { entry }) => Math.max(highest, entry?.id ?? 0), before) + ID_BLOCK + 1;
+}
+
+/**
+ * Visits the records, except those of an all-or-none write that a crash cut short; returns their spans.
+ * A write that is known to have reached the disk was whole, so later damage costs only what it hit.
+ */
+function replay(records: LogRecord[], synced: number, visit: (record: LogRecord) => void): Span[] {
+  const broken: Span[] = [];
+  const endOf = (i: number): number => records[i].offset + records[i].size;
+  for (let first = 0, last = 0; first < records.length; first = ++last) {
+    while (records[last].links & Link.ToNext && records[last + 1]?.offset === endOf(last)) last++;
+    const whole = !(records[first].links & Link.ToPrevious) && !(records[last].links & Link.ToNext);
+    if (whole || endOf(last) <= synced) for (let i = first; i <= last; i++) visit(records[i]);
+    else broken.push({ start: records[first].offset, end: endOf(last) });
+  }
+  return broken;
+}
+
+function apply({ type, value, offset, size, entry }: LogRecord, segment: Segment, index: EntryIndex): void {
+  if (type !== Type.Put && type !== Type.Mark && type !== Type.Remove) return;
+  const known = index.get(value);
+  if (type === Type.Mark) {
+    if (!known) return;
+    const { attempts, crashes, time } = entry!.plan;
+    known.place = entry!.place;
+    known.plan = { ...known.plan, attempts, crashes, time };
+    return;
+  }
+  if (known) {
+    disown(known);
+    index.delete(known);
+  }
+  if (entry) {
+    index.add(entry);
+    segment.adopt(entry, offset, size);
+  }
+}
+
+function joinSpans(spans: Span[]): Span[] {
+  const joined: Span[] = [];
+  for (const span of spans.sort((a, b) => a.start - b.start)) {
+    const last = joined.at(-1);
+    if (last?.end === span.start) last.end = span.end;
+    else joined.push(span);
+  }
+  return joined;
+}
+
+async function salvage(folder: Folder, segment: Segment, spans: Span[], isLast: boolean): Promise<void> {
+  for (const span of spans) {
+    const torn = isLast && span.end === segment.size;
+    if (!(await setAside(folder, segment.path, span, torn))) continue;
+    if (torn) await withFile(folder.disk, segment.path, 'r+', (fd) => folder.disk.truncate(fd, span.start));
+    if (torn) segment.size = span.start;
+    else segment.damaged = true;
+  }
+}
+
+/**
+ * What a dead process left in the page cache is about to be built on. It is written again first, because
+ * after a failed sync the kernel counts pages as clean that never reached the disk.
+ */
+async function makeDurable({ disk }: Folder, segment: Segment, from: number): Promise<void> {
+  await withFile(disk, segment.path, 'r+', (fd) => {
+    if (from < segment.size) copySpan(disk, fd, { start: from, end: segment.size }, fd, from);
+    return disk.sync(fd);
+  });
+}
