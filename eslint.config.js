@@ -29,6 +29,15 @@ export default defineConfig(
       '@typescript-eslint/require-await': 'off',
     },
   },
+  {
+    // These types look redundant only until an application extends TinyMqQueues or TinyMqTopics.
+    files: ['lib/types/names.ts', 'lib/nest/decorators.ts', 'lib/testing/test-kit.ts'],
+    rules: {
+      '@typescript-eslint/no-duplicate-type-constituents': 'off',
+      '@typescript-eslint/no-redundant-type-constituents': 'off',
+      '@typescript-eslint/no-unnecessary-type-assertion': 'off',
+    },
+  },
   layer(['lib/common/**', 'lib/types/**'], ...outer, ...engine, 'backend'),
   layer(['lib/backend/**'], ...outer, ...engine),
   layer(['lib/{engine,queue,topic,set}/**'], ...outer, 'local', 'memory', 'file', 'redis'),

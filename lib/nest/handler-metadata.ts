@@ -1,0 +1,44 @@
+import type { QueueOptions } from '../types/queue.js';
+import type { SubscribeOptions } from '../types/topic.js';
+
+/** A string, so that the ESM and CommonJS builds see each other's marks. */
+const KEY = 'tinymq:handlers';
+
+export type Binding =
+  { queue: string; options: QueueOptions } | { patterns: string[]; options: SubscribeOptions };
+
+/** Checks a decorator's arguments. It runs at boot, so that a mistake fails the boot and names the class. */
+type Mark = (label: string) => Binding;
+
+/** By method name. */
+export type Marks = Map<string | symbol, Mark[]>;
+
+/** Marks live on the prototype, not the function, which another decorator may replace with a wrapper. */
+export function markHandler(mark: Mark): MethodDecorator {
+  return (prototype, method) => {
+    const marks = ownMarks(prototype) ?? (new Map() as Marks);
+    marks.set(method, [mark, ...(marks.get(method) ?? [])]);
+    Reflect.defineMetadata(KEY, marks, prototype);
+  };
+}
+
+/** The marks along an object's prototype chain. A method that is decorated again drops its base's marks. */
+export function marksOf(object: unknown): Marks {
+  const found: Marks = new Map();
+  try {
+    const seen = new Set<unknown>();
+    for (let at = object; Object(at) === at && !seen.has(at); at = Object.getPrototypeOf(at)) {
+      seen.add(at);
+      for (const [method, marks] of ownMarks(at as object) ?? []) {
+        if (!found.has(method)) found.set(method, marks);
+      }
+    }
+  } catch {
+    // A provider can be anything, such as a revoked proxy, and has no handlers then.
+  }
+  return found;
+}
+
+function ownMarks(prototype: object): Marks | undefined {
+  return Reflect.getOwnMetadata(KEY, prototype) as Marks | undefined;
+}

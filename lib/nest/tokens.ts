@@ -1,0 +1,14 @@
+import type { TinyMqBackend } from '../backend/backend.js';
+import type { Clock } from '../common/time.js';
+import type { Engine } from '../engine/engine.js';
+
+export const ENGINE = Symbol.for('tinymq:engine');
+export const OVERRIDES = Symbol.for('tinymq:overrides');
+
+/** What the test kit puts in place of the application's own choices. */
+export interface Overrides {
+  readonly backend?: TinyMqBackend;
+  readonly autoStart?: boolean;
+  readonly clock?: Clock;
+  opened?(engine: Engine): void;
+}

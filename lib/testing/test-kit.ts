@@ -1,0 +1,143 @@
+import { MemoryStorage } from '../backend/memory/memory-backend.js';
+import * as check from '../common/check.js';
+import { show } from '../common/describe.js';
+import { ConfigurationError, NotInitializedError } from '../common/errors.js';
+import type { Engine } from '../engine/engine.js';
+import { type Overrides, OVERRIDES } from '../nest/tokens.js';
+import type { TinyMqEvent } from '../types/events.js';
+import type { QueueName, TinyMqQueues, TinyMqTopics, TopicName } from '../types/names.js';
+import { ManualClock } from './manual-clock.js';
+
+/** How often `drain` skips waits before it takes the retries to be endless. */
+const MAX_ROUNDS = 1000;
+
+export interface TestKitOptions {
+  /** `false`: record without handling, until `drain()` or `mq.start()`. Default the module's own option. */
+  autoStart?: boolean;
+}
+
+/** The part of Nest's `TestingModuleBuilder` that the kit uses. */
+interface Builder {
+  overrideProvider(token: unknown): { useValue(value: unknown): unknown };
+}
+
+type Published<Name, T> = Name extends keyof TinyMqQueues
+  ? TinyMqQueues[Name]
+  : Name extends keyof TinyMqTopics
+    ? TinyMqTopics[Name]
+    : T;
+
+export interface TestKit {
+  /** Gives the module a memory backend that copies payloads, and a clock that only `advance` moves. */
+  apply<B extends Builder>(builder: B): B;
+  /** The payloads published to that queue or topic so far. A duplicate that was ignored is not among them. */
+  published<T = unknown, Name extends QueueName | TopicName = QueueName | TopicName>(
+    name: Name,
+  ): Published<Name, T>[];
+  /** Moves the clock, and handles what falls due on the way: delays, retries, schedules. */
+  advance(ms: number): Promise<void>;
+  /** Handles everything ready, skipping the waits between retries. Rejects if a message died. */
+  drain(): Promise<void>;
+}
+
+const checkOptions = check.shape<TestKitOptions>({ autoStart: check.boolean });
+
+class Kit implements TestKit {
+  private readonly clock = new ManualClock(Date.now());
+  private readonly payloads = new Map<string, unknown[]>();
+  /** What happened since the last `drain`. */
+  private readonly retries: { queue: string; id: string }[] = [];
+  private readonly deaths: unknown[] = [];
+  private engine: Engine | undefined;
+  private storage!: MemoryStorage;
+
+  constructor(private readonly options: TestKitOptions) {}
+
+  apply<B extends Builder>(builder: B): B {
+    const overrides: Overrides = {
+      clock: this.clock,
+      autoStart: this.options.autoStart,
+      backend: {
+        kind: 'memory',
+        open: async (host) => {
+          this.storage = new MemoryStorage(host, true);
+          this.storage.ledger.onPublish = (name, data) => this.record(name, data);
+          host.reporter.events.subscribe((event) => this.note(event));
+          return this.storage;
+        },
+      },
+      opened: (engine) => (this.engine = engine),
+    };
+    builder.overrideProvider(OVERRIDES).useValue(overrides);
+    return builder;
+  }
+
+  published<T, Name>(name: Name): Published<Name, T>[] {
+    return [...(this.payloads.get(name as string) ?? [])] as Published<Name, T>[];
+  }
+
+  async advance(ms: number): Promise<void> {
+    check.duration(ms, 'The argument of advance');
+    const engine = this.opened();
+    const limit = this.clock.now() + ms;
+    do await engine.idle();
+    while (this.clock.step(limit));
+  }
+
+  async drain(): Promise<void> {
+    const engine = this.opened();
+    engine.queues.assertHandlersCanStart('drain()');
+    await engine.start();
+    this.rush(true);
+    try {
+      await engine.idle();
+      for (let round = 0; this.retries.length > 0; round++) {
+        if (round === MAX_ROUNDS) throw this.endless();
+        await Promise.all(
+          this.retries.splice(0).map(({ queue, id }) => this.storage.queues.get(queue)!.expedite(id)),
+        );
+        await engine.idle();
+      }
+    } finally {
+      this.rush(false);
+    }
+    if (this.deaths.length > 0) throw this.deaths.splice(0)[0];
+  }
+
+  private record(name: string, data: unknown): void {
+    if (!this.payloads.has(name)) this.payloads.set(name, []);
+    this.payloads.get(name)!.push(data);
+  }
+
+  private note(event: TinyMqEvent): void {
+    if (event.type === 'retrying') this.retries.push(event);
+    if (event.type === 'dead') this.deaths.push(event.error);
+  }
+
+  private rush(on: boolean): void {
+    this.storage.ledger.rush = on;
+    for (const queue of this.storage.queues.values()) queue.wake();
+  }
+
+  private endless(): Error {
+    const [{ queue, id }] = this.retries;
+    return new ConfigurationError(
+      `Message ${id} of queue ${show(queue)} is still retrying after ${MAX_ROUNDS} rounds. ` +
+        'Use advance() to step through retries that never end.',
+    );
+  }
+
+  private opened(): Engine {
+    if (this.engine) return this.engine;
+    throw new NotInitializedError(
+      'The kit has no application. Pass it the builder of a module that imports TinyMqModule.forRoot(): ' +
+        'await kit.apply(Test.createTestingModule(...)).compile().',
+    );
+  }
+}
+
+/** Lets a test run an application's queues, topics and sets with no files and no waiting. */
+export function createTestKit(options: TestKitOptions = {}): TestKit {
+  checkOptions(options, 'createTestKit options');
+  return new Kit(options);
+}

@@ -1,0 +1,352 @@
+import { expect, it } from '@jest/globals';
+import { Injectable } from '@nestjs/common';
+import { AsyncLocalStorage } from 'node:async_hooks';
+import { EMPTY, of, throwError } from 'rxjs';
+import { PermanentError, QueueConsumer, type QueueMessage, RetryLater } from '../../lib/index.js';
+import { gate, range, until } from '../support/app.js';
+import { eachBackend } from '../support/backends.js';
+
+const EMPTY_STATS = { ready: 0, delayed: 0, running: 0, dead: 0, paused: false };
+const noWait = { delayMs: 0 };
+
+eachBackend('queues', ({ boot, local, persistent }) => {
+  it('hands a decorated method the message, never inside publish', async () => {
+    const seen: QueueMessage[] = [];
+    @Injectable()
+    class Mailer {
+      @QueueConsumer('mail')
+      send(message: QueueMessage) {
+        seen.push(message);
+      }
+    }
+    const { mq } = await boot({}, { providers: [Mailer] });
+    const before = Date.now();
+    const published = mq.publish('mail', { to: 'a' }, { headers: { trace: 't' } });
+    expect(seen).toEqual([]);
+    const { id, duplicate } = await published;
+    await mq.idle();
+
+    expect(duplicate).toBe(false);
+    expect(seen).toHaveLength(1);
+    expect(seen[0]).toMatchObject({
+      id,
+      queue: 'mail',
+      data: { to: 'a' },
+      attempt: 1,
+      headers: { trace: 't' },
+    });
+    expect(seen[0].publishedAt).toBeGreaterThanOrEqual(before);
+    expect(seen[0].signal.aborted).toBe(false);
+    expect(await mq.stats('mail')).toEqual(EMPTY_STATS);
+  });
+
+  it('starts messages in publish order, with ids that count up', async () => {
+    const { mq } = await boot();
+    const seen: unknown[] = [];
+    mq.consume('q', ({ data }) => void seen.push(data));
+    const singles = await Promise.all(range(50).map((i) => mq.publish('q', i)));
+    const many = await mq.publishMany(
+      'q',
+      range(50).map((i) => ({ data: 50 + i })),
+    );
+    await mq.idle();
+    expect(seen).toEqual(range(100));
+    const ids = [...singles, ...many].map(({ id }) => Number(id));
+    expect(ids).toEqual([...new Set(ids)].sort((a, b) => a - b));
+    expect(await mq.publishMany('q', [])).toEqual([]);
+  });
+
+  it('runs exactly as many handlers as the concurrency allows, and follows setConcurrency', async () => {
+    const { mq } = await boot();
+    const release = gate();
+    let started = 0;
+    mq.consume('q', () => (started++, release.opened), 3);
+    await Promise.all(range(10).map((i) => mq.publish('q', i)));
+    await until(() => started >= 3);
+    expect(await mq.stats('q')).toMatchObject({ running: 3, ready: 7 });
+    expect((await mq.list('q', 'running')).map(({ data }) => data)).toEqual([0, 1, 2]);
+    await mq.setConcurrency('q', 5);
+    await until(() => started >= 5);
+    expect(await mq.stats('q')).toMatchObject({ running: 5, ready: 5 });
+    release.open();
+    await mq.idle();
+    expect(started).toBe(10);
+  });
+
+  it('refuses an undeclared queue, listing the declared ones', async () => {
+    const { mq } = await boot({ queues: { mail: {}, sms: {} } });
+    await expect(mq.publish('mial', 1)).rejects.toMatchObject({
+      code: 'UNKNOWN_QUEUE',
+      message: expect.stringContaining('"mail", "sms"'),
+    });
+    await expect(mq.stats('constructor')).rejects.toMatchObject({ code: 'UNKNOWN_QUEUE' });
+  });
+
+  it('stores all of publishMany or none', async () => {
+    const { mq } = await boot({ queues: { q: {} } });
+    const items = [{ data: 1 }, { data: { f() {} } }];
+    await expect(mq.publishMany('q', items)).rejects.toMatchObject({ code: 'INVALID_PAYLOAD' });
+    await expect(mq.publishMany('q', [{ data: 1 }, { data: 2, priority: 1.5 }])).rejects.toThrow(
+      '[1].priority',
+    );
+    expect(await mq.stats('q')).toEqual(EMPTY_STATS);
+  });
+
+  it('copies a payload at publish, and brings back what JSON cannot hold', async () => {
+    const { mq } = await boot();
+    const make = () => ({
+      date: new Date(5),
+      big: 2n ** 70n,
+      bytes: Buffer.from([0, 255]),
+      nested: new Map([['k', new Set([NaN, undefined, new Uint8Array([1])])]]),
+      list: ['\ud800', null],
+    });
+    const seen: unknown[] = [];
+    mq.consume('q', ({ data }) => void seen.push(data));
+    const payload = make();
+    const published = mq.publish('q', payload);
+    payload.list.push('late');
+    await published;
+    await mq.publish('q', undefined);
+    await mq.idle();
+    expect(seen).toStrictEqual([make(), undefined]);
+  });
+
+  it('refuses a payload past maxPayloadBytes', async () => {
+    const { mq } = await boot({ queues: { q: {} }, maxPayloadBytes: 100 });
+    await mq.publish('q', 'x'.repeat(98));
+    await expect(mq.publish('q', 'é'.repeat(50))).rejects.toThrow('maxPayloadBytes (100)');
+    expect((await mq.stats('q')).ready).toBe(1);
+  });
+
+  it('takes any text as a name, key or header', async () => {
+    const names = [
+      '123',
+      'a:b',
+      'a/b',
+      '词',
+      '..',
+      'CON',
+      'Mail',
+      'mail',
+      '__proto__',
+      '\ud800',
+      '😀'.repeat(200),
+    ];
+    const { mq } = await boot();
+    const seen: unknown[] = [];
+    for (const name of names) {
+      mq.consume(name, ({ queue, data, headers }) => void seen.push([queue, data, headers.h]));
+      await mq.publish(name, name, { dedupeKey: name, headers: { h: name } });
+      await mq.idle();
+    }
+    expect(seen).toEqual(names.map((name) => [name, name, name]));
+    expect(() => mq.consume('', () => {})).toThrow('non-empty text of up to 200');
+    expect(() => mq.consume('x'.repeat(201), () => {})).toThrow('non-empty text of up to 200');
+  });
+
+  it('accepts a value, a promise or an Observable from a handler', async () => {
+    const { mq, eventsOf } = await boot({ queueDefaults: { attempts: 1 } });
+    const results = [1, Promise.resolve(2), of(0, 3), Promise.resolve(of(4)), EMPTY, throwError(() => 'no')];
+    mq.consume<number>('q', ({ data }) => results[data]);
+    for (const i of results.keys()) await mq.publish('q', i);
+    await mq.idle();
+    expect(eventsOf('completed').map(({ result }) => result)).toEqual([1, 2, 3, 4, undefined]);
+    expect(eventsOf('dead').map(({ error }) => error)).toEqual(['no']);
+  });
+
+  it('retries with backoff, then keeps the message as dead with its error', async () => {
+    const { mq, eventsOf, seen, logs } = await boot();
+    const attempts: number[] = [];
+    const handler = ({ attempt }: QueueMessage) => {
+      attempts.push(attempt);
+      throw new TypeError(`try ${attempt}`);
+    };
+    mq.consume('q', handler, { attempts: 4, backoff: { delayMs: 5, factor: 3, maxMs: 20, jitter: 0 } });
+    const { id } = await mq.publish('q', 'x');
+    await seen('dead');
+
+    expect(attempts).toEqual([1, 2, 3, 4]);
+    expect(eventsOf('retrying').map(({ delayMs }) => delayMs)).toEqual([5, 15, 20]);
+    expect(eventsOf('dead')).toMatchObject([{ queue: 'q', id, attempt: 4, reason: 'failed' }]);
+    expect(await mq.stats('q')).toEqual({ ...EMPTY_STATS, dead: 1 });
+    const error = { name: 'TypeError', message: 'try 4', stack: expect.stringContaining('queues.spec') };
+    expect(await mq.list('q', 'dead')).toMatchObject([
+      { id, data: 'x', state: 'dead', attempt: 4, reason: 'failed', error },
+    ]);
+    expect(logs.at(-1)).toMatch(/^error: consume\("q", handler\) failed attempt 4.*try 4[^]*queues\.spec/);
+  });
+
+  it('asks a backoff function, and survives one that misbehaves', async () => {
+    const { mq, eventsOf, seen } = await boot();
+    const backoff = (attempt: number, error: unknown) => (attempt === 1 ? (error as number) : NaN);
+    mq.consume('q', () => Promise.reject(7), { backoff });
+    await mq.publish('q', 1);
+    await seen('retrying', 2);
+    expect(eventsOf('retrying').map(({ delayMs }) => delayMs)).toEqual([7, 1000]);
+    expect(eventsOf('error')).toMatchObject([{ queue: 'q', error: { code: 'INVALID_OPTION' } }]);
+  });
+
+  it('skips the remaining attempts on PermanentError, and spends none on RetryLater', async () => {
+    const { mq, seen } = await boot();
+    const attempts: number[] = [];
+    mq.consume('q', ({ attempt }) => {
+      throw attempts.push(attempt) < 5 ? new RetryLater(1) : new PermanentError('never');
+    });
+    await mq.publish('q', 1);
+    await seen('dead');
+    expect(attempts).toEqual([1, 1, 1, 1, 1]);
+    expect(await mq.list('q', 'dead')).toMatchObject([{ attempt: 1, error: { name: 'PermanentError' } }]);
+  });
+
+  it('records whatever was thrown, bounded', async () => {
+    const { mq } = await boot();
+    const { proxy, revoke } = Proxy.revocable({}, {});
+    revoke();
+    const thrown = ['text', undefined, { status: 5n }, new Error('x'.repeat(1e6)), proxy];
+    mq.consume<number>(
+      'q',
+      ({ data }) => {
+        throw thrown[data];
+      },
+      { attempts: 1 },
+    );
+    for (const i of thrown.keys()) await mq.publish('q', i);
+    await mq.idle();
+    const dead = await mq.list<number>('q', 'dead');
+    const errors = dead.sort((a, b) => a.data - b.data).map(({ error }) => error!);
+    expect(errors.slice(0, 3).map(({ message }) => message)).toEqual(['text', 'undefined', '{ status: 5n }']);
+    expect([errors[3].message.length, errors[3].stack.length]).toEqual([2000, 8000]);
+    expect(errors[4].message).toContain('could not be read');
+  });
+
+  it('retries and removes dead messages, one or all', async () => {
+    const { mq } = await boot();
+    let broken = true;
+    const done: unknown[] = [];
+    const handler = ({ data, attempt }: QueueMessage) =>
+      broken ? Promise.reject(1) : done.push([data, attempt]);
+    mq.consume('q', handler, { attempts: 2, backoff: noWait });
+    const ids = (await Promise.all(range(5).map((i) => mq.publish('q', i)))).map(({ id }) => id);
+    await until(async () => (await mq.stats('q')).dead === 5);
+    broken = false;
+
+    expect(await mq.retryDead('q', ids[1])).toBe(1);
+    expect(await mq.removeDead('q', ids[2])).toBe(1);
+    expect(await mq.retryDead('q', ids[2])).toBe(0);
+    expect(await mq.removeDead('q', 'no such id')).toBe(0);
+    await mq.idle();
+    expect(done).toEqual([[1, 1]]);
+    expect(await mq.retryDead('q')).toBe(3);
+    await mq.idle();
+    expect(done.sort()).toEqual([0, 1, 3, 4].map((data) => [data, 1]));
+
+    broken = true;
+    await mq.publish('q', 5);
+    await until(async () => (await mq.stats('q')).dead === 1);
+    expect(await mq.removeDead('q')).toBe(1);
+    expect(await mq.stats('q')).toEqual(EMPTY_STATS);
+  });
+
+  it('lists a page at a time', async () => {
+    const { mq } = await boot({ queues: { q: {}, other: {} } });
+    const [{ id }] = await mq.publishMany(
+      'q',
+      range(120).map((data) => ({ data })),
+    );
+    const page = async (options?: object) => (await mq.list('q', 'ready', options)).map(({ data }) => data);
+    expect(await page()).toEqual(range(100));
+    expect(await page({ offset: 117, limit: 5 })).toEqual([117, 118, 119]);
+    expect(await page({ limit: 0 })).toEqual([]);
+    expect(await mq.get('q', id)).toMatchObject({ id, data: 0, state: 'ready', attempt: 0, priority: 0 });
+    expect(await mq.get('other', id)).toBeUndefined();
+    await expect(mq.list('q', 'waiting' as never)).rejects.toThrow('one of "ready"');
+  });
+
+  it('only publishes until start() when autoStart is off', async () => {
+    const { mq } = await boot({ autoStart: false });
+    const seen: unknown[] = [];
+    mq.consume('q', ({ data }) => void seen.push(data));
+    await mq.publish('q', 1);
+    await mq.idle();
+    expect(seen).toEqual([]);
+    await mq.start();
+    await mq.idle();
+    expect(seen).toEqual([1]);
+  });
+
+  it('stops a consumer once its running handlers have finished, and takes another', async () => {
+    const { mq } = await boot();
+    const [started, release] = [gate(), gate()];
+    const seen: unknown[] = [];
+    const consumer = mq.consume('q', async ({ data }) => {
+      started.open();
+      await release.opened;
+      seen.push(data);
+    });
+    expect(() => mq.consume('q', () => {})).toThrow('both consume queue "q"');
+    await mq.publishMany('q', [{ data: 1 }, { data: 2 }]);
+    await started.opened;
+    const stopped = consumer.stop().then(() => seen.push('stopped'));
+    await mq.stats('q');
+    release.open();
+    await stopped;
+    await mq.idle();
+    expect(seen).toEqual([1, 'stopped']);
+    mq.consume('q', ({ data }) => void seen.push(data));
+    await mq.idle();
+    expect(seen).toEqual([1, 'stopped', 2]);
+  });
+
+  it("shows a handler neither the publisher's async store nor the last message's", async () => {
+    const storage = new AsyncLocalStorage<string>();
+    const { mq, topics } = await storage.run('boot', () => boot());
+    const stores: unknown[] = [];
+    const handler = () => {
+      stores.push(storage.getStore());
+      storage.enterWith('previous');
+    };
+    storage.run('setup', () => [mq.consume('q', handler), topics.subscribe('t', handler)]);
+    const publish = () => Promise.all([mq.publish('q', 1), topics.publish('t', 1)]);
+    await Promise.all([storage.run('first', publish), storage.run('second', publish)]);
+    await mq.idle();
+    await until(() => stores.length === 4);
+    expect(stores).toEqual([undefined, undefined, undefined, undefined]);
+  });
+
+  if (local) {
+    it('lets timers run while it works through a large backlog', async () => {
+      const { mq } = await boot({ queues: { q: {} } });
+      await mq.publishMany(
+        'q',
+        range(20_000).map((data) => ({ data })),
+      );
+      let handled = 0;
+      mq.consume('q', () => void handled++, 16);
+      await until(() => handled > 0);
+      expect(handled).toBeLessThan(20_000);
+      await mq.idle();
+      expect(handled).toBe(20_000);
+    });
+  }
+
+  if (persistent) {
+    it('keeps waiting and dead messages, with their attempts, across a restart', async () => {
+      const first = await boot({ queues: { idle: {} } });
+      first.mq.consume('retry', () => Promise.reject(1), { backoff: { delayMs: 60_000 } });
+      first.mq.consume('dead', () => Promise.reject(new Error('why')), { attempts: 1 });
+      const { id } = await first.mq.publish('idle', 1n, { headers: { a: 'b' } });
+      await first.mq.publish('retry', 2);
+      await first.mq.publish('dead', 3);
+      await first.mq.idle();
+      await first.app.close();
+
+      const { mq } = await boot({ queues: { idle: {}, retry: {}, dead: {} } });
+      expect(await mq.list('idle', 'ready')).toMatchObject([{ id, data: 1n, headers: { a: 'b' } }]);
+      expect(await mq.list('retry', 'delayed')).toMatchObject([{ data: 2, attempt: 1 }]);
+      expect(await mq.list('dead', 'dead')).toMatchObject([{ data: 3, error: { message: 'why' } }]);
+      await mq.purge('idle');
+      expect(Number((await mq.publish('idle', 4)).id)).toBeGreaterThan(Number(id));
+    });
+  }
+});

@@ -1,0 +1,40 @@
+import { beforeEach, describe } from '@jest/globals';
+import { fileBackend, memoryBackend, type TinyMqBackend, type TinyMqOptions } from '../../lib/index.js';
+import { boot, type Setup, tempDir } from './app.js';
+
+interface Subject {
+  name: string;
+  /** What one application stored, the next finds. */
+  persistent: boolean;
+  /** Scheduled in this process, so none of the documented differences of Redis apply. */
+  local: boolean;
+  /** A backend over storage that no other test uses. */
+  fresh(): TinyMqBackend;
+}
+
+const subjects: Subject[] = [
+  { name: 'memory', persistent: false, local: true, fresh: () => memoryBackend({ copy: true }) },
+  { name: 'file', persistent: true, local: true, fresh: () => fileBackend({ dir: tempDir() }) },
+  {
+    name: 'file, fsync always',
+    persistent: true,
+    local: true,
+    fresh: () => fileBackend({ dir: tempDir(), fsync: 'always' }),
+  },
+];
+
+/** Declares a suite once for each backend. Within one test, every `boot` opens the same storage. */
+export function eachBackend(
+  title: string,
+  suite: (
+    backend: Subject & { boot(options?: TinyMqOptions, setup?: Setup): ReturnType<typeof boot> },
+  ) => void,
+) {
+  for (const subject of subjects) {
+    describe(`${title} (${subject.name})`, () => {
+      let backend: TinyMqBackend;
+      beforeEach(() => void (backend = subject.fresh()));
+      suite({ ...subject, boot: (options, setup) => boot({ backend, ...options }, setup) });
+    });
+  }
+}
