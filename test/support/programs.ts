@@ -1,0 +1,39 @@
+import { describe, it } from '@jest/globals';
+import { accessSync, constants } from 'node:fs';
+import { delimiter, join } from 'node:path';
+
+export interface Program {
+  name: string;
+  /** Where it is, or `undefined` if it is not installed. */
+  path: string | undefined;
+}
+
+function isExecutable(path: string) {
+  try {
+    accessSync(path, constants.X_OK);
+    return true;
+  } catch {
+    return false;
+  }
+}
+
+/** Looks on PATH for the first of the names. */
+export function findProgram(...names: string[]): Program {
+  const folders = (process.env.PATH ?? '').split(delimiter).filter(Boolean);
+  const files = names.map((name) => (process.platform === 'win32' ? `${name}.exe` : name));
+  const paths = files.flatMap((file) => folders.map((folder) => join(folder, file)));
+  return { name: names[0], path: paths.find(isExecutable) };
+}
+
+/** A suite that needs a program. Without it the suite fails under CI, and elsewhere is skipped aloud. */
+export function describeWith(program: Program, title: string, suite: () => void) {
+  if (program.path) return describe(title, suite);
+  const missing = `${program.name} is not installed`;
+  if (process.env.CI) {
+    return it(title, () => {
+      throw new Error(`${missing}, and CI may not skip what needs it.`);
+    });
+  }
+  process.stderr.write(`Skipped "${title}": ${missing}.\n`);
+  describe.skip(title, suite);
+}
