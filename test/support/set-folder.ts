@@ -1,23 +1,15 @@
-import { afterEach } from '@jest/globals';
 import * as fs from 'node:fs';
-import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { type Disk, realDisk } from '../../lib/backend/file/disk.js';
 import { FileSets } from '../../lib/backend/file/sets/file-sets.js';
 import { Reporter } from '../../lib/common/reporter.js';
-
-const made: string[] = [];
-afterEach(() => made.splice(0).forEach((dir) => fs.rmSync(dir, { recursive: true, force: true })));
+import { tempDir } from './app.js';
 
 /** A real data folder, whose sets are used as the engine uses them. */
 export class SetFolder {
-  readonly dir = fs.mkdtempSync(join(tmpdir(), 'tinymq-sets-'));
+  readonly dir = tempDir();
   readonly warnings: string[] = [];
   readonly errors: string[] = [];
-
-  constructor() {
-    made.push(this.dir);
-  }
 
   path(file: string) {
     return join(this.dir, 'sets', file);

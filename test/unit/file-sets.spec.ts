@@ -3,6 +3,7 @@ import * as fs from 'node:fs';
 import { basename, join } from 'node:path';
 import { type Disk, realDisk } from '../../lib/backend/file/disk.js';
 import { FrameWriter } from '../../lib/backend/file/frames.js';
+import { gate } from '../support/app.js';
 import { SetFolder } from '../support/set-folder.js';
 
 const JOURNAL = 'words.1.journal';
@@ -179,20 +180,17 @@ describe("a set's journal", () => {
   });
 
   it('is folded once it is large, while writes go on', async () => {
-    let resume!: () => void;
-    const stalled = new Promise<void>((resolve) => (resume = resolve));
-    let removed!: (path: string) => void;
-    const folded = new Promise<string>((resolve) => (removed = resolve));
+    const [resume, folded] = [gate(), gate<string>()];
     const folder = new SetFolder();
     const set = await folder.open('words', {
-      rename: (from, to) => stalled.then(() => realDisk.rename(from, to)),
-      remove: (path) => realDisk.remove(path).then(() => removed(path)),
+      rename: (from, to) => resume.opened.then(() => realDisk.rename(from, to)),
+      remove: (path) => realDisk.remove(path).then(() => folded.open(path)),
     });
     await set.add(BULK);
     await set.delete(BULK.slice(1));
     await set.add(['during']);
-    resume();
-    expect(await folded).toBe(folder.path(JOURNAL));
+    resume.open();
+    expect(await folded.opened).toBe(folder.path(JOURNAL));
     expect(folder.files()).toEqual(['words.2.journal', 'words.txt']);
     expect(await folder.copy().load()).toEqual([BULK[0], 'during']);
     await set.close();

@@ -5,14 +5,11 @@ import { Reporter } from '../../lib/common/reporter.js';
 import { MAX_SET_SIZE, MAX_VALUE_LENGTH } from '../../lib/common/set-limits.js';
 import { nextTurn } from '../../lib/common/time.js';
 import { Sets } from '../../lib/set/sets.js';
+import { cleanUp } from '../support/app.js';
 
 const NEVER_MS = 3_600_000;
-const closers: (() => Promise<void>)[] = [];
 
-afterEach(async () => {
-  jest.useRealTimers();
-  for (const close of closers.splice(0)) await close();
-});
+afterEach(() => void jest.useRealTimers());
 
 /** A store whose writes the test can hold up and fail. */
 class Store {
@@ -56,7 +53,7 @@ async function setUp({ flushIntervalMs = NEVER_MS, shared = false } = {}) {
     host.phase = Phase.Closed;
     return sets.close();
   };
-  closers.push(close);
+  cleanUp(close);
   return { sets, set: await sets.open('a'), state: await sets.state('a'), store, openSet, errors, close };
 }
 
