@@ -3,6 +3,7 @@ import { Injectable } from '@nestjs/common';
 import { InjectSet, PersistentSet, PersistentSetService, TinyMqModule } from '../../lib/index.js';
 import { cleanUp, gate, range } from '../support/app.js';
 import { eachBackend } from '../support/backends.js';
+import { SET_NAMES } from '../support/set-folder.js';
 
 const VALUES = [
   '',
@@ -19,20 +20,6 @@ const VALUES = [
   '123',
   'é',
   'e\u0301',
-];
-const NAMES = [
-  '123',
-  'a/b',
-  'a:b',
-  '词',
-  '..',
-  'CON',
-  'con',
-  'Mail',
-  'mail',
-  '\ud800',
-  '\ud801',
-  '😀'.repeat(200),
 ];
 const withCode = (code: string) => expect.objectContaining({ code });
 
@@ -125,10 +112,10 @@ eachBackend('sets', ({ boot, persistent }) => {
 
   it('keeps sets of any names apart', async () => {
     const first = await boot();
-    for (const name of NAMES) (await first.set.open(name)).add(name);
+    for (const name of SET_NAMES) (await first.set.open(name)).add(name);
     await first.app.close();
     const { set } = await boot();
-    for (const name of NAMES) expect([...(await set.open(name))]).toEqual([name]);
+    for (const name of SET_NAMES) expect([...(await set.open(name))]).toEqual([name]);
   });
 
   it('keeps what handlers and hooks add during shutdown', async () => {

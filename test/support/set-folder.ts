@@ -5,6 +5,12 @@ import { FileSets } from '../../lib/backend/file/sets/file-sets.js';
 import { Reporter } from '../../lib/common/reporter.js';
 import { tempDir } from './app.js';
 
+/** Names that a file system or a key could confuse, or take for something else. */
+export const SET_NAMES = [
+  ...'123 a/b a:b a-b 词 .. ../x CON con Mail mail \ud800 \ud801'.split(' '),
+  ...['x', 'X', '😀'].map((character) => character.repeat(200)),
+];
+
 /** A real data folder, whose sets are used as the engine uses them. */
 export class SetFolder {
   readonly dir = tempDir();

@@ -4,7 +4,7 @@ import { basename, join } from 'node:path';
 import { type Disk, realDisk } from '../../lib/backend/file/disk.js';
 import { FrameWriter } from '../../lib/backend/file/frames.js';
 import { gate } from '../support/app.js';
-import { SetFolder } from '../support/set-folder.js';
+import { SET_NAMES, SetFolder } from '../support/set-folder.js';
 
 const JOURNAL = 'words.1.journal';
 /** Enough to start a fold. */
@@ -74,27 +74,11 @@ describe('the files of a set', () => {
   });
 
   it('are distinct and inside the folder, whatever the name', async () => {
-    const long = ['x'.repeat(200), 'X'.repeat(200), '😀'.repeat(200)];
-    const names = [
-      'a/b',
-      'a:b',
-      'a-b',
-      '词',
-      '..',
-      '../x',
-      'CON',
-      'con',
-      'Mail',
-      'mail',
-      '\ud800',
-      '\ud801',
-      ...long,
-    ];
     const folder = new SetFolder();
-    for (const name of names) await (await folder.open(name)).add([name]);
-    for (const name of names) expect(await folder.load(name)).toEqual([name]);
+    for (const name of SET_NAMES) await (await folder.open(name)).add([name]);
+    for (const name of SET_NAMES) expect(await folder.load(name)).toEqual([name]);
     expect(fs.readdirSync(folder.dir)).toEqual(['sets']);
-    expect(folder.files()).toEqual(names.map(() => expect.stringMatching(/^[a-z0-9_-]+\.txt$/)));
+    expect(folder.files()).toEqual(SET_NAMES.map(() => expect.stringMatching(/^[a-z0-9_-]+\.txt$/)));
     expect(folder.files()).toEqual(expect.arrayContaining(['a-b.txt', 'mail.txt']));
   });
 
