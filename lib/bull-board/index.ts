@@ -1,0 +1,1 @@
+export { TinyMqBoardModule } from './tiny-mq-board.module.js';

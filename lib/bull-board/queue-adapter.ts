@@ -1,0 +1,174 @@
+import { BaseAdapter } from '@bull-board/api/dist/queueAdapters/base.js';
+import type {
+  AppJobScheduler,
+  JobCleanStatus,
+  JobCounts,
+  JobStatus,
+  QueueJob,
+  QueueJobOptions,
+  Status,
+} from '@bull-board/api/typings/app';
+import type { BackendQueue } from '../backend/backend.js';
+import type { Queues } from '../queue/queues.js';
+import type { MessageInfo, MessageState, PublishOptions } from '../types/queue.js';
+import { BoardJob, NO_PROMOTION, refuse, STATUSES } from './board-job.js';
+import { displayable } from './displayable.js';
+
+const STATES = Object.keys(STATUSES) as MessageState[];
+const CLEAN_PAGE = 1000;
+
+/** The board puts names in URLs and decodes some twice, which `..` or `50%` would not survive. */
+function urlSafe(name: string): string {
+  return name.replace(/^\.|[^\w.:-]/g, (unit) => `~${unit.charCodeAt(0).toString(16).padStart(4, '0')}`);
+}
+
+/** One queue of any backend, as bull-board expects a Bull queue to be. */
+export class QueueAdapter extends BaseAdapter {
+  constructor(
+    private readonly queues: Queues,
+    private readonly name: string,
+  ) {
+    super('bull', { displayName: name, allowCompletedRetries: false });
+  }
+
+  private get queue(): BackendQueue {
+    return this.queues.get(this.name);
+  }
+
+  getName(): string {
+    return urlSafe(this.name);
+  }
+
+  getStatuses(): Status[] {
+    return ['latest', ...this.getJobStatuses()];
+  }
+
+  getJobStatuses(): JobStatus[] {
+    return Object.values(STATUSES);
+  }
+
+  async getJobCounts(): Promise<JobCounts> {
+    const counts = STATES.map(async (state) => [STATUSES[state], await this.queue.count(state)]);
+    return Object.fromEntries(await Promise.all(counts)) as JobCounts;
+  }
+
+  /** The range applies to each status, and includes `end`. */
+  async getJobs(statuses: JobStatus[], start = 0, end = start + 99): Promise<QueueJob[]> {
+    const states = STATES.filter((state) => statuses.includes(STATUSES[state]));
+    const pages = await Promise.all(states.map((state) => this.queue.list(state, start, end - start + 1)));
+    return pages.flat().map((message) => new BoardJob(this.queue, message));
+  }
+
+  async getJob(id: string): Promise<QueueJob | undefined> {
+    const message = await this.queue.get(id);
+    return message && new BoardJob(this.queue, message);
+  }
+
+  /** Takes the options of `publish`, and the board's own `delay`. */
+  async addJob(_name: string, data: unknown, { delay, ...rest }: QueueJobOptions = {}): Promise<QueueJob> {
+    const options: PublishOptions = { delayMs: delay, ...rest };
+    const { id } = await this.queues.publish(this.name, data, options);
+    // A quick handler may have finished it already.
+    const completed: MessageInfo = {
+      id,
+      queue: this.name,
+      data,
+      state: 'completed',
+      attempt: 1,
+      publishedAt: Date.now(),
+      headers: options.headers ?? {},
+      priority: options.priority ?? 0,
+    };
+    return new BoardJob(this.queue, (await this.queue.get(id)) ?? completed);
+  }
+
+  async isPaused(): Promise<boolean> {
+    return (await this.queue.stats()).paused;
+  }
+
+  pause(): Promise<void> {
+    return this.queue.setPaused(true);
+  }
+
+  resume(): Promise<void> {
+    return this.queue.setPaused(false);
+  }
+
+  async empty(): Promise<void> {
+    await this.queue.purge();
+  }
+
+  async clean(status: JobCleanStatus): Promise<void> {
+    if (status === 'delayed') return this.cancelDelayed();
+    if (status !== 'failed' && status !== 'completed') {
+      return refuse('Only failed, completed and delayed messages can be cleaned. Empty the queue instead.');
+    }
+    await this.queue.removeFinished(status === 'failed' ? 'dead' : status, undefined);
+  }
+
+  private async cancelDelayed(): Promise<void> {
+    // Bounded by the count at the start, since publishers may keep adding more.
+    for (let left = await this.queue.count('delayed'); left > 0; left -= CLEAN_PAGE) {
+      const page = await this.queue.list('delayed', 0, Math.min(left, CLEAN_PAGE));
+      await Promise.all(page.map(({ id }) => this.queue.cancel(id)));
+    }
+  }
+
+  async getJobSchedulers(): Promise<Omit<AppJobScheduler, 'queueName'>[]> {
+    return (await this.queue.schedules()).map(({ name, cron, timezone, nextAt, data }) => ({
+      id: urlSafe(name),
+      name,
+      pattern: cron,
+      tz: timezone,
+      next: nextAt,
+      template: { data: displayable(data) },
+    }));
+  }
+
+  async getJobSchedulersCount(): Promise<number> {
+    return (await this.queue.schedules()).length;
+  }
+
+  async removeJobScheduler(id: string): Promise<boolean> {
+    const schedule = (await this.queue.schedules()).find(({ name }) => urlSafe(name) === id);
+    return schedule !== undefined && this.queue.unschedule(schedule.name);
+  }
+
+  updateJobScheduler(): Promise<never> {
+    return refuse('A schedule cannot be edited here. Change it with MqService.schedule().');
+  }
+
+  runJobSchedulerNow(): Promise<never> {
+    return refuse('A schedule cannot be run early. Add a message instead.');
+  }
+
+  promoteAll(): Promise<never> {
+    return refuse(NO_PROMOTION);
+  }
+
+  obliterate(): Promise<never> {
+    return refuse(
+      'The application declares this queue, so it cannot be deleted. Empty and clean it instead.',
+    );
+  }
+
+  setGlobalConcurrency(): Promise<never> {
+    return refuse('Concurrency belongs to each process. Set the queue option, or call setConcurrency().');
+  }
+
+  getMetrics(): Promise<never> {
+    return refuse('No metrics are kept. Collect them from MqService.events.');
+  }
+
+  async getGlobalConcurrency(): Promise<null> {
+    return null;
+  }
+
+  async getRedisInfo(): Promise<null> {
+    return null;
+  }
+
+  async getJobLogs(): Promise<string[]> {
+    return [];
+  }
+}

@@ -1,0 +1,232 @@
+import { describe, expect, it, jest } from '@jest/globals';
+import { Test } from '@nestjs/testing';
+import { displayable } from '../../lib/bull-board/displayable.js';
+import { TinyMqBoardModule } from '../../lib/bull-board/index.js';
+import type { Engine } from '../../lib/engine/engine.js';
+import { fileBackend, PermanentError } from '../../lib/index.js';
+import { ENGINE } from '../../lib/nest/tokens.js';
+import { aborted, boot, gate, range, tempDir, until } from '../support/app.js';
+import { eachBackend } from '../support/backends.js';
+import { AWKWARD_NAMES, bootBoard } from './board.js';
+
+const HOUR = 3_600_000;
+const dataOf = ({ jobs }: { jobs: { data: unknown }[] }) => jobs.map(({ data }) => data);
+
+eachBackend('the board', (backend) => {
+  /** Queue `q` with one message in each state, whose data is the board's name for that state. */
+  async function oneOfEach() {
+    const board = await bootBoard(backend.boot, { shutdown: { drainMs: 0, graceMs: 0 } });
+    const { mq } = board;
+    const running = gate<AbortSignal>();
+    mq.consume(
+      'q',
+      ({ data, signal, progress }) => {
+        if (data === 'failed') throw new PermanentError('No such user');
+        if (data !== 'active') return { sent: 1n };
+        progress(40);
+        running.open(signal);
+        return aborted(signal);
+      },
+      { keepCompletedMs: HOUR },
+    );
+    const ids: Record<string, string> = {};
+    for (const data of ['completed', 'failed', 'active', 'waiting', 'delayed']) {
+      ids[data] = (await mq.publish('q', data, data === 'delayed' ? { delayMs: HOUR } : {})).id;
+    }
+    const signal = await running.opened;
+    await board.seen('dead');
+    return { ...board, ids, signal, counts: async () => (await board.view('q')).counts };
+  }
+  const ONE_OF_EACH = { active: 1, waiting: 1, completed: 1, failed: 1, delayed: 1 };
+
+  it('shows each state with its progress, result, error or due time', async () => {
+    const { view, counts, call, ids, mq } = await oneOfEach();
+    expect(await counts()).toEqual(ONE_OF_EACH);
+    expect(dataOf(await view('q'))).toEqual(Object.keys(ONE_OF_EACH));
+    const only = async (status: string) => {
+      const { jobs } = await view('q', status);
+      expect(jobs).toMatchObject([{ id: ids[status], data: status }]);
+      expect((await call('GET', `queues/q/${ids[status]}`)).body.status).toBe(status);
+      return jobs[0];
+    };
+    await until(async () => (await only('active')).progress === 40);
+    expect(await only('waiting')).toMatchObject({ attempts: 0, isFailed: false });
+    expect(await only('completed')).toMatchObject({ returnValue: { sent: '1n' } });
+    expect(await only('failed')).toMatchObject({
+      failedReason: 'PermanentError: No such user',
+      stacktrace: [expect.stringContaining('board.spec.ts')],
+    });
+    const { timestamp, delay } = await only('delayed');
+    expect(timestamp + delay).toBe((await mq.get('q', ids.delayed))!.dueAt);
+    expect((await call('GET', 'queues/q/999')).status).toBe(404);
+  });
+
+  it('keeps queues with awkward names apart, those declared after the boot too', async () => {
+    const { mq, call, view, put } = await bootBoard(backend.boot, {
+      queues: { early: {} },
+      autoStart: false,
+    });
+    for (const name of AWKWARD_NAMES) {
+      mq.consume(name, () => {});
+      await mq.publish(name, name);
+    }
+    const { queues } = (await call('GET', 'queues')).body;
+    expect(queues).toMatchObject(['early', ...AWKWARD_NAMES].map((displayName) => ({ displayName })));
+    for (const { name, displayName } of queues.slice(1)) {
+      expect(dataOf(await view(name))).toEqual([displayName]);
+      await put(`${name}/pause`);
+      expect((await mq.stats(displayName)).paused).toBe(true);
+    }
+  });
+
+  it('spells out what JSON lacks', async () => {
+    const { mq, view } = await bootBoard(backend.boot, { queues: { q: {} } });
+    const rich = [10n, new Map([[1n, new Set(['a'])]]), Buffer.from('hi'), new Date(0), NaN, undefined];
+    await mq.publishMany('q', [{ data: rich }, { data: undefined }]);
+    expect(dataOf(await view('q'))).toEqual([
+      [
+        '10n',
+        { Map: [['1n', { Set: ['a'] }]] },
+        '<Buffer 68 69>',
+        '1970-01-01T00:00:00.000Z',
+        'NaN',
+        'undefined',
+      ],
+      null,
+    ]);
+  });
+
+  it('pages', async () => {
+    const { mq, view } = await bootBoard(backend.boot, { queues: { q: {} } });
+    await mq.publishMany(
+      'q',
+      range(25).map((data) => ({ data })),
+    );
+    expect(dataOf(await view('q', 'waiting', 2))).toEqual(range(20).slice(10));
+    expect(dataOf(await view('q', 'waiting', 3))).toEqual(range(25).slice(20));
+  });
+
+  it('retries one dead message, or all', async () => {
+    const { mq, put, seen } = await bootBoard(backend.boot);
+    let broken = true;
+    mq.consume('q', () => broken && Promise.reject(new PermanentError('Broken')));
+    const [{ id }] = await mq.publishMany(
+      'q',
+      range(3).map((data) => ({ data })),
+    );
+    await seen('dead', 3);
+    broken = false;
+    await put(`q/${id}/retry`);
+    await seen('completed');
+    expect((await mq.stats('q')).dead).toBe(2);
+    expect((await put('q/retry/failed')).body).toEqual({ retried: 2, skipped: 0 });
+    await seen('completed', 3);
+  });
+
+  it('removes a message in any state, and aborts a running one', async () => {
+    const { put, counts, ids, signal } = await oneOfEach();
+    for (const status of ['completed', 'failed', 'delayed', 'waiting', 'active']) {
+      expect((await counts())[status]).toBe(1);
+      expect((await put(`q/${ids[status]}/clean`)).status).toBe(204);
+      await until(async () => (await counts())[status] === 0);
+    }
+    expect(signal.aborted).toBe(true);
+  });
+
+  it.each([
+    ['clean/failed', { failed: 0 }],
+    ['clean/completed', { completed: 0 }],
+    ['clean/delayed', { delayed: 0 }],
+    ['empty', { waiting: 0, delayed: 0 }],
+  ])('removes only what %s names', async (action, removed) => {
+    const { put, counts } = await oneOfEach();
+    await put(`q/${action}`);
+    expect(await counts()).toEqual({ ...ONE_OF_EACH, ...removed });
+  });
+
+  it('pauses and resumes', async () => {
+    const { mq, put, view, seen } = await bootBoard(backend.boot);
+    mq.consume('q', () => {});
+    await put('q/pause');
+    await mq.publish('q', 1);
+    expect(await view('q')).toMatchObject({ isPaused: true, counts: { waiting: 1 } });
+    await put('q/resume');
+    await seen('completed');
+  });
+
+  it('adds a message with the options of publish, and names one it does not know', async () => {
+    const { mq, call, eventsOf, seen } = await bootBoard(backend.boot);
+    mq.consume('q', ({ data }) => data);
+    const add = (options: object) => call('POST', 'queues/q/add', { data: { a: 1 }, options });
+    const { body } = await add({ delay: HOUR, priority: 5 });
+    expect(await mq.get('q', body.job.id)).toMatchObject({ state: 'delayed', priority: 5, data: { a: 1 } });
+
+    expect((await add(body.job.opts)).status).toBe(200);
+    await seen('completed');
+    expect(eventsOf('completed')).toMatchObject([{ result: { a: 1 } }]);
+    expect((await add({ lifo: true })).body.message).toContain('lifo');
+  });
+
+  it('lists and removes schedules', async () => {
+    const { mq, call, put } = await bootBoard(backend.boot, { queues: { q: {} } });
+    await mq.schedule('q', 'new/year', { cron: '0 0 1 1 *', timezone: 'Asia/Tokyo', data: 1n });
+    const { schedulers } = (await call('GET', 'job-schedulers')).body;
+    expect(schedulers).toMatchObject([
+      { name: 'new/year', pattern: '0 0 1 1 *', tz: 'Asia/Tokyo', template: { data: '1n' } },
+    ]);
+    await put(`q/job-schedulers/${schedulers[0].id}/remove`);
+    expect(await mq.schedules('q')).toEqual([]);
+  });
+
+  it('refuses the other actions, says why, and changes nothing', async () => {
+    const { call, put, ids, counts } = await oneOfEach();
+    await put('q/pause');
+    const refusals: [string, string, object, string][] = [
+      ['PUT', `${ids.delayed}/promote`, {}, 'cannot be started early'],
+      ['PUT', 'promote', {}, 'cannot be started early'],
+      ['PUT', `${ids.completed}/retry`, {}, 'Only a failed message'],
+      ['PUT', 'clean/active', {}, 'Empty the queue instead'],
+      ['PUT', 'obliterate', {}, 'cannot be deleted'],
+      ['PUT', 'concurrency', { concurrency: 2 }, 'setConcurrency'],
+      ['PUT', 'rate-limit', { max: 1, duration: 1 }, 'NOT_SUPPORTED'],
+      ['PATCH', `${ids.waiting}/update-data`, { jobData: {} }, 'cannot be edited'],
+      ['PATCH', `${ids.waiting}/priority`, { priority: 1 }, 'NOT_SUPPORTED'],
+      ['PATCH', `${ids.delayed}/delay`, { runAt: 1 }, 'NOT_SUPPORTED'],
+    ];
+    for (const [method, path, json, reason] of refusals) {
+      const { status, body } = await call(method, `queues/q/${path}`, json);
+      expect([path, status, JSON.stringify(body)]).toEqual([path, 400, expect.stringContaining(reason)]);
+    }
+    expect(await counts()).toEqual(ONE_OF_EACH);
+  });
+});
+
+describe('the board', () => {
+  it('reads only one page of a million messages', async () => {
+    const { app, mq, view } = await bootBoard(boot, { queues: { q: {} } });
+    for (let i = 0; i < 100; i++) await mq.publishMany('q', Array(10_000).fill({ data: i }));
+    const list = jest.spyOn(app.get<Engine>(ENGINE).queues.get('q'), 'list');
+    const { counts, jobs } = await view('q', 'waiting', 100_000);
+    expect([counts.waiting, jobs.at(-1).id]).toEqual([1_000_000, '1000000']);
+    expect(list.mock.calls).toEqual([['ready', 999_990, 10]]);
+  }, 120_000);
+
+  it('shows a payload that contains itself, and cuts a huge one short', () => {
+    const cycle: unknown[] = [1];
+    cycle.push(cycle);
+    expect(displayable(cycle)).toEqual([1, '…']);
+    for (const huge of [range(1e6), 'x'.repeat(1e7), Buffer.alloc(1e7), new Map(range(1e5).entries())]) {
+      expect(JSON.stringify(displayable({ huge })).length).toBeLessThan(101_000);
+    }
+  });
+
+  it('names the module that is missing, and frees the data folder', async () => {
+    const imports = [TinyMqBoardModule];
+    const backend = fileBackend({ dir: tempDir(), lockTimeoutMs: 0 });
+    await expect(boot({ backend }, { imports })).rejects.toThrow('needs BullBoardModule.forRoot');
+    await boot({ backend });
+    await expect(Test.createTestingModule({ imports }).compile()).rejects.toThrow(
+      'needs TinyMqModule.forRoot',
+    );
+  });
+});
