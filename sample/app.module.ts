@@ -1,0 +1,17 @@
+import { ExpressAdapter } from '@bull-board/express';
+import { BullBoardModule } from '@bull-board/nestjs';
+import { Module } from '@nestjs/common';
+import { fileBackend, TinyMqModule } from 'nestjs-tiny-mq';
+import { TinyMqBoardModule } from 'nestjs-tiny-mq/bull-board';
+import { DictionaryModule } from './dictionary/dictionary.module.js';
+
+@Module({
+  imports: [
+    TinyMqModule.forRoot({ backend: fileBackend() }),
+    // Anyone who can reach the board can change the queues: add `middleware` before leaving 127.0.0.1.
+    BullBoardModule.forRoot({ route: '/queues', adapter: ExpressAdapter }),
+    TinyMqBoardModule,
+    DictionaryModule,
+  ],
+})
+export class AppModule {}

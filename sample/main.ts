@@ -1,0 +1,20 @@
+import { NestFactory } from '@nestjs/core';
+import type { NestExpressApplication } from '@nestjs/platform-express';
+import { fileURLToPath } from 'node:url';
+import { AppModule } from './app.module.js';
+
+const app = await NestFactory.create<NestExpressApplication>(AppModule);
+app.useStaticAssets(fileURLToPath(new URL('public', import.meta.url)));
+// Makes Ctrl-C close the application, which finishes the waiting lookups first.
+app.enableShutdownHooks();
+await app.listen(process.env.PORT || 3000, '127.0.0.1');
+
+const url = await app.getUrl();
+console.log(`
+Open ${url} and type some words, or try:
+
+  curl -i ${url}/words/queue    202 while it is looked up, then 200
+  curl -i ${url}/words/qeueu    202, then 404 from now on
+
+The dashboard is at ${url}/queues. Ctrl-C finishes the waiting lookups, then stops.
+`);

@@ -1,0 +1,45 @@
+import { describe, expect, it } from '@jest/globals';
+import { readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { until } from '../support/app.js';
+import { startSample } from './sample-process.js';
+
+const WORDS = ['apple', 'brook', 'cloud', 'drum', 'ember', 'fern'];
+const found = WORDS.map((word) => `word.found "${word}"`);
+
+describe('the sample, as a process', () => {
+  it('finishes waiting lookups after SIGKILL, and still knows its invalid words', async () => {
+    const first = await startSample();
+    expect(await first.status('qeueu')).toBe(202);
+    await until(async () => {
+      const { queues } = await (await fetch(`${first.url}/queues/api/queues`)).json();
+      return queues[0].counts.completed === 1;
+    });
+    await first.stop('SIGKILL');
+
+    const slow = await startSample({ LOOKUP_DELAY_MS: '600000' }, first.cwd);
+    for (const word of WORDS) expect(await slow.status(word)).toBe(202);
+    await slow.stop('SIGKILL');
+
+    const restarted = await startSample({}, first.cwd);
+    expect(await restarted.status('qeueu')).toBe(404);
+    await restarted.logged(...found);
+    for (const word of WORDS) expect(await restarted.status(word)).toBe(200);
+  }, 60_000);
+
+  it('drains on Ctrl-C while a browser holds the event stream', async () => {
+    const sample = await startSample({ LOOKUP_DELAY_MS: '500' });
+    expect(sample.url).toMatch(/^http:\/\/127\.0\.0\.1:/);
+    const stream = (await fetch(`${sample.url}/events`)).text();
+    await Promise.all([...WORDS, 'qeueu'].map(sample.status));
+
+    expect(await sample.stop('SIGINT')).toEqual([null, 'SIGINT']);
+    for (const line of found) expect(sample.output()).toContain(line);
+    expect((await stream).match(/^event: word\.found$/gm)).toHaveLength(WORDS.length);
+    expect(readFileSync(join(sample.cwd, '.tinymq/sets/default.txt'), 'utf8')).toBe('qeueu\n');
+  });
+
+  it('names a setting that it cannot use', async () => {
+    await expect(startSample({ LOOKUP_DELAY_MS: 'soon' })).rejects.toThrow('LOOKUP_DELAY_MS is "soon"');
+  });
+});
