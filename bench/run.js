@@ -1,0 +1,107 @@
+// Runs each subject in its own process, alternating with its peer, and prints the medians.
+//   npm run bench -- [text that a row's title must contain]      ROUNDS=5 by default
+import { execFileSync, spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { mkdtempSync, rmSync } from 'node:fs';
+import { createServer } from 'node:net';
+import { cpus, tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { fileURLToPath } from 'node:url';
+import { quantile } from './support.js';
+
+const ROUNDS = Number(process.env.ROUNDS ?? 5);
+
+/** Title, file, our subject, the peer's, and the setup of both. */
+const COMPARISONS = [
+  ['File backend / BullMQ', 'throughput', 'file', 'bullmq', { producers: 64 }],
+  ['File backend, one producer / BullMQ', 'throughput', 'file', 'bullmq', { producers: 1 }],
+  ['File backend, 100 kB / BullMQ', 'throughput', 'file', 'bullmq', { producers: 64, bytes: 100_000 }],
+  ['fsync always / synced append', 'throughput', 'file', 'syncedAppend', { producers: 64, fsync: 'always' }],
+  ['Memory backend / fastq', 'throughput', 'memory', 'inFastq', { producers: 64 }],
+  ['Topics / event emitter', 'throughput', 'topics', 'eventEmitter', {}],
+  ['Redis backend / BullMQ', 'throughput', 'redis', 'bullmq', { producers: 64 }],
+  ['Set / native Set', 'sets', 'persistentSet', 'nativeSet', {}],
+];
+
+/** Title, file, subject and setup. */
+const MEASUREMENTS = [
+  ...[300_000, 3_000_000].map((count) => [`Backlog of ${count}`, 'backlog', 'backlog', { count }]),
+  ['Boot with 1000000 waiting', 'backlog', 'bootTime', { count: 1_000_000 }],
+  ...['interval', 'always'].map((fsync) => [
+    `Latency in µs, fsync ${fsync}`,
+    'backlog',
+    'latency',
+    { fsync },
+  ]),
+  ...['plain', 'delayed', 'priorities', 'groups'].flatMap((kind) =>
+    [100_000, 1_000_000].map((count) => [
+      `Control: ${kind}, ${count}`,
+      'backlog',
+      'control',
+      { kind, count },
+    ]),
+  ),
+  ...[100, 10_000].map((others) => [`Subscriptions: ${others}`, 'throughput', 'topics', { others }]),
+];
+
+/** A fresh server for each run, so that none inherits the keys or the append-only file of another. */
+async function withRedis(use) {
+  const probe = createServer().listen(0, '127.0.0.1');
+  await once(probe, 'listening');
+  const { port } = probe.address();
+  await new Promise((resolve) => probe.close(resolve));
+  const dir = mkdtempSync(join(tmpdir(), 'tinymq-bench-redis-'));
+  const config = { bind: '127.0.0.1', port, dir, save: '', appendonly: 'yes', appendfsync: 'everysec' };
+  const args = Object.entries(config).flatMap(([key, value]) => [`--${key}`, `${value}`]);
+  const server = spawn('redis-server', args);
+  await new Promise((resolve, reject) => {
+    server.stdout.on('data', (text) => text.includes('Ready to accept') && resolve());
+    server.on('error', () => reject(new Error('The benchmark needs redis-server on the PATH.')));
+    server.on('exit', () => reject(new Error('redis-server did not start.')));
+  });
+  try {
+    return use(port);
+  } finally {
+    server.kill('SIGKILL');
+    await once(server, 'exit');
+    rmSync(dir, { recursive: true });
+  }
+}
+
+function measure(file, subject, setup) {
+  const script = fileURLToPath(new URL('measure.js', import.meta.url));
+  const run = (port) => {
+    const args = ['--expose-gc', script, file, subject, JSON.stringify({ ...setup, port })];
+    return JSON.parse(execFileSync(process.execPath, args, { stdio: ['ignore', 'pipe', 'inherit'] }));
+  };
+  return subject === 'bullmq' || subject === 'redis' ? withRedis(run) : run();
+}
+
+const format = (value) => value.toLocaleString('en', { maximumSignificantDigits: 3 });
+const median = (values) => quantile(values, 0.5);
+const spread = (values) => `${format(Math.min(...values))} to ${format(Math.max(...values))}`;
+const chosen = (rows) => rows.filter(([title]) => title.includes(process.argv[2] ?? ''));
+
+console.log(`Node ${process.version}, ${cpus().length} x ${cpus()[0].model}, medians of ${ROUNDS}\n`);
+
+for (const [title, file, ours, peer, setup] of chosen(COMPARISONS)) {
+  const pairs = [];
+  while (pairs.length < ROUNDS)
+    pairs.push([await measure(file, ours, setup), await measure(file, peer, setup)]);
+  for (const key of Object.keys(pairs[0][0])) {
+    const [a, b] = [0, 1].map((side) => median(pairs.map((pair) => pair[side][key])));
+    const ratios = pairs.map((pair) => pair[0][key] / pair[1][key]);
+    console.log(
+      `${title}, ${key}: ${format(a)} / ${format(b)} a second = ${format(a / b)}x (${spread(ratios)})`,
+    );
+  }
+}
+
+for (const [title, file, subject, setup] of chosen(MEASUREMENTS)) {
+  const runs = Array.from({ length: ROUNDS }, () => measure(file, subject, setup));
+  const figures = Object.keys(runs[0]).map((key) => {
+    const values = runs.map((run) => run[key]);
+    return `${key} ${format(median(values))} (${spread(values)})`;
+  });
+  console.log(`${title}: ${figures.join(', ')}`);
+}

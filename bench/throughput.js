@@ -1,0 +1,78 @@
+// Publish-to-handled rates of this library and of its peers.
+import { EventEmitter2, EventEmitterModule, OnEvent } from '@nestjs/event-emitter';
+import { Queue, Worker } from 'bullmq';
+import fastq from 'fastq';
+import { fdatasyncSync, openSync, writeSync } from 'node:fs';
+import { join } from 'node:path';
+import { fileBackend, memoryBackend, QueueConsumer, Subscribe } from '../dist/esm/index.js';
+import { bootNest, bootTiny, CONCURRENCY, payload, provider, Tally, throughput } from './support.js';
+
+const tally = new Tally();
+const handle = async () => tally.count();
+
+function payloadOf(bytes) {
+  const text = 'x'.repeat(bytes ?? 0);
+  return bytes ? (id) => ({ id, text }) : payload;
+}
+
+async function queueOn(backend, { producers, bytes }) {
+  const { app, mq } = await bootTiny({ backend }, [provider(QueueConsumer('q', CONCURRENCY), handle)]);
+  const make = payloadOf(bytes);
+  const result = await throughput(tally, producers, (i) => mq.publish('q', make(i)));
+  await app.close();
+  return result;
+}
+
+export const file = (setup) => queueOn(fileBackend({ dir: setup.dir, fsync: setup.fsync }), setup);
+
+export const memory = (setup) => queueOn(memoryBackend(), setup);
+
+export async function redis(setup) {
+  const { redisBackend } = await import('../dist/esm/backend/redis/index.js');
+  return queueOn(redisBackend({ url: `redis://127.0.0.1:${setup.port}` }), setup);
+}
+
+export async function bullmq({ port, producers, bytes }) {
+  const connection = { host: '127.0.0.1', port };
+  const queue = new Queue('q', { connection, defaultJobOptions: { removeOnComplete: true } });
+  const worker = new Worker('q', handle, { connection, concurrency: CONCURRENCY });
+  const make = payloadOf(bytes);
+  const result = await throughput(tally, producers, (i) => queue.add('job', make(i)));
+  await Promise.all([worker.close(), queue.close()]);
+  return result;
+}
+
+/** The floor for any synced queue: no checksum, no start mark, no completion, no handler. */
+export function syncedAppend({ dir, producers }) {
+  const fd = openSync(join(dir, 'lines.jsonl'), 'a');
+  let [lines, waiters] = ['', []];
+  const commit = () => {
+    writeSync(fd, lines);
+    fdatasyncSync(fd);
+    for (const resolve of waiters) resolve(tally.count());
+    [lines, waiters] = ['', []];
+  };
+  return throughput(tally, producers, (i) => {
+    if (waiters.length === 0) queueMicrotask(commit);
+    lines += `${JSON.stringify(payload(i))}\n`;
+    return new Promise((resolve) => waiters.push(resolve));
+  });
+}
+
+export function inFastq({ producers }) {
+  const queue = fastq.promise(handle, CONCURRENCY);
+  return throughput(tally, producers, (i) => queue.push(payload(i)));
+}
+
+/** `others` is how many subscriptions to other topics stand beside the one that matches. */
+export async function topics({ others = 0 }) {
+  const { topics } = await bootTiny({ backend: memoryBackend() }, [provider(Subscribe('word.*'), handle)]);
+  for (let i = 0; i < others; i++) topics.subscribe(`user.${i}.*`, handle);
+  return throughput(tally, 1, (i) => topics.publish('word.found', payload(i)));
+}
+
+export async function eventEmitter() {
+  const imports = [EventEmitterModule.forRoot({ wildcard: true })];
+  const emitter = (await bootNest(imports, [provider(OnEvent('word.*'), handle)])).get(EventEmitter2);
+  return throughput(tally, 1, (i) => emitter.emit('word.found', payload(i)));
+}
