@@ -3,6 +3,7 @@ import type { PublishResult } from '../../types/queue.js';
 import type { Draft } from '../backend.js';
 import { type Body, Entry, Place, PLAIN, type Plan } from './entry.js';
 import { Groups } from './groups.js';
+import { idText } from './id-text.js';
 import type { Ledger } from './ledger.js';
 import { type Ending, Replies } from './replies.js';
 import { Shelves } from './shelves.js';
@@ -45,7 +46,7 @@ export class Backlog {
     const { ledger } = this;
     const twin = draft.dedupeKey === undefined ? undefined : this.byKey.get(draft.dedupeKey);
     const entry = twin ?? new Entry(ledger.nextId++, this.name, ledger.host.clock.now(), PLAIN, draft);
-    const result = { id: `${entry.id}`, duplicate: twin !== undefined };
+    const result = { id: idText(entry.id), duplicate: twin !== undefined };
     if (draft.reply) this.replies.add(entry, draft.reply);
     if (twin === undefined) {
       ledger.index.add(entry);

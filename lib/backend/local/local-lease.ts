@@ -3,6 +3,7 @@ import type { MessageHeaders } from '../../types/queue.js';
 import type { Lease, Outcome, QueueSettings } from '../backend.js';
 import type { Backlog } from './backlog.js';
 import { type Body, type Custody, type Entry, type Notes, Place } from './entry.js';
+import { idText } from './id-text.js';
 import type { Ledger } from './ledger.js';
 
 /** What the pieces of a queue need of it. */
@@ -34,7 +35,7 @@ export class LocalLease implements Lease, Custody {
     readonly entry: Entry,
     private readonly body: Body,
   ) {
-    this.id = `${entry.id}`;
+    this.id = idText(entry.id);
     this.attempt = entry.plan.attempts + 1;
     this.publishedAt = entry.publishedAt;
     this.headers = body.headers;
