@@ -6,21 +6,19 @@
 //  10  u8       type
 //  11  u8       flags
 //  12  body
-import { crc32 } from 'node:zlib';
+import { checksum } from './checksum.js';
 import { type Disk, writeAll } from './disk.js';
 
 export const FRAME_HEADER = 12;
 const MARKER = Buffer.from([0xff, 0xfe]);
 const MARKER_WORD = 0xfeff;
 const CHECKED_FROM = 6;
-const BUFFER_BYTES = 256 * 1024;
+const WRITE_BYTES = 1024 * 1024;
+const READ_AHEAD_BYTES = 256 * 1024;
+/** Up to this length, copying ASCII by hand is faster than a call into Node. */
+const SHORT_TEXT = 24;
 /** A read that starts no further than this past the last one is taken to be part of a scan. */
 const SEQUENTIAL_GAP = 16 * 1024;
-
-function checksum(buffer: Buffer, start: number, end: number): number {
-  const from = start + CHECKED_FROM;
-  return crc32(new Uint8Array(buffer.buffer, buffer.byteOffset + from, end - from));
-}
 
 function viewOf(buffer: Buffer): DataView {
   return new DataView(buffer.buffer, buffer.byteOffset, buffer.length);
@@ -28,7 +26,7 @@ function viewOf(buffer: Buffer): DataView {
 
 /** Builds frames in a buffer that it reuses, and writes them to one file whenever it fills. */
 export class FrameWriter {
-  private readonly usual = Buffer.allocUnsafeSlow(BUFFER_BYTES);
+  private readonly usual = Buffer.allocUnsafeSlow(WRITE_BYTES);
   private buffer = this.usual;
   private view = viewOf(this.buffer);
   private used = 0;
@@ -80,14 +78,25 @@ export class FrameWriter {
 
   /** A u32 length, then UTF-8. Pass JSON, which has no lone surrogates for UTF-8 to lose. */
   text(value: string): void {
-    const length = value === '' ? 0 : this.buffer.write(value, this.used + 4);
+    const { buffer } = this;
+    const start = this.used + 4;
+    let length = 0;
+    if (value.length <= SHORT_TEXT) {
+      for (let code; length < value.length && (code = value.charCodeAt(length)) < 0x80;)
+        buffer[start + length++] = code;
+    }
+    if (length < value.length) length = buffer.write(value, start);
     this.u32(length);
     this.used += length;
   }
 
   end(): void {
     this.view.setUint32(this.frameStart + 6, this.used - this.frameStart, true);
-    this.view.setUint32(this.frameStart + 2, checksum(this.buffer, this.frameStart, this.used), true);
+    this.view.setUint32(
+      this.frameStart + 2,
+      checksum(this.view, this.frameStart + CHECKED_FROM, this.used),
+      true,
+    );
   }
 
   flush(): void {
@@ -134,7 +143,7 @@ export class FrameReader {
     const size = this.view.getUint32(offset - this.windowStart + 6, true);
     if (size < FRAME_HEADER || !this.fill(offset, size, limit)) return false;
     const at = offset - this.windowStart;
-    if (this.view.getUint32(at + 2, true) !== checksum(this.buffer, at, at + size)) return false;
+    if (this.view.getUint32(at + 2, true) !== checksum(this.view, at + CHECKED_FROM, at + size)) return false;
     this.type = this.buffer[at + 10];
     this.flags = this.buffer[at + 11];
     this.size = size;
@@ -198,7 +207,7 @@ export class FrameReader {
     if (offset + length > limit) return false;
     if (offset >= this.windowStart && offset + length <= this.windowEnd) return true;
     const sequential = offset >= this.windowStart && offset <= this.windowEnd + SEQUENTIAL_GAP;
-    const capacity = Math.max(length, BUFFER_BYTES);
+    const capacity = Math.max(length, READ_AHEAD_BYTES);
     // Read-ahead doubles while reads stay sequential, so a random read costs only its own bytes.
     const ahead = sequential ? Math.min(2 * (this.windowEnd - this.windowStart), capacity) : 0;
     const wanted = Math.min(Math.max(length, ahead), limit - offset);

@@ -148,12 +148,15 @@ export class Dispatcher {
 
   private pick(from: Place, count: number): void {
     const { backlog } = this.queue;
-    const leases: LocalLease[] = [];
+    let leases: LocalLease[] = [];
     try {
       for (let entry; leases.length < count && (entry = backlog.shelves.first(from));) {
         const body = backlog.load(entry);
         if (body === undefined) continue;
-        leases.push((entry.custody = new LocalLease(this.queue, entry, body)));
+        const lease = (entry.custody = new LocalLease(this.queue, entry, body));
+        // Pushing to an empty array reserves room for seventeen, and most calls take one message.
+        if (leases.length === 0) leases = [lease];
+        else leases.push(lease);
         backlog.shelves.move(entry, Place.Running);
         this.queue.ledger.committer.changed(entry);
       }
