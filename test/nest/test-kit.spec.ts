@@ -1,0 +1,143 @@
+import { describe, expect, it, jest } from '@jest/globals';
+import { existsSync } from 'node:fs';
+import { join } from 'node:path';
+import { fileBackend, RetryLater, type TinyMqOptions } from '../../lib/index.js';
+import { createTestKit, type TestKitOptions } from '../../lib/testing/index.js';
+import { boot, cleanUp, range, tempDir } from '../support/app.js';
+
+const [HOUR, DAY] = [3_600_000, 86_400_000];
+
+async function withKit(options: TinyMqOptions = {}, kitOptions?: TestKitOptions) {
+  const kit = createTestKit(kitOptions);
+  return { kit, ...(await boot(options, { customise: (builder) => kit.apply(builder) })) };
+}
+
+function setDate(iso: string) {
+  jest.useFakeTimers({ now: new Date(iso) });
+  cleanUp(() => jest.useRealTimers());
+}
+
+it('swaps the backend, keeps the other options, and refuses what production would', async () => {
+  const dir = join(tempDir(), 'data');
+  const { mq } = await withKit({ backend: fileBackend({ dir }), queues: { q: {} }, maxPayloadBytes: 9 });
+  await expect(mq.publish('q', () => {})).rejects.toMatchObject({ code: 'INVALID_PAYLOAD' });
+  await expect(mq.publish('q', 'long enough')).rejects.toThrow('maxPayloadBytes (9)');
+  expect(existsSync(dir)).toBe(false);
+});
+
+it('records without handling until drain(), with autoStart off', async () => {
+  const { kit, mq, topics, events } = await withKit({}, { autoStart: false });
+  mq.consume('q', () => {});
+  await mq.publishMany('q', [{ data: 1n, dedupeKey: 'k' }, { data: 2, dedupeKey: 'k' }, { data: 3 }]);
+  await topics.publish('t', 'nobody listens');
+  await kit.advance(HOUR);
+  expect([kit.published('q'), kit.published('t'), kit.published('other')]).toEqual([
+    [1n, 3],
+    ['nobody listens'],
+    [],
+  ]);
+  expect(events).toEqual([]);
+  await kit.drain();
+  expect(events).toHaveLength(2);
+});
+
+it('advances through delays, retries, rate limits, batches and retention', async () => {
+  const { kit, mq } = await withKit();
+  const seen: unknown[] = [];
+  const retried = { backoff: { delayMs: HOUR, maxMs: DAY, jitter: 0 }, keepDeadMs: DAY };
+  mq.consume('retried', ({ attempt }) => Promise.reject(seen.push(`attempt ${attempt}`)), retried);
+  mq.consume('limited', () => seen.push('limited'), { rateLimit: { max: 1, perMs: HOUR } });
+  mq.consume('batched', () => seen.push('batch'), { batch: { size: 5, waitMs: 100 } });
+  await mq.publish('retried', 0, { delayMs: 40 * DAY });
+  await Promise.all(['limited', 'limited', 'batched'].map((queue) => mq.publish(queue, 0)));
+  const after = (ms: number) => kit.advance(ms).then(() => seen.splice(0));
+
+  expect([await after(99), await after(1)]).toEqual([['limited'], ['batch']]);
+  expect(await after(40 * DAY - 101)).toEqual(['limited']);
+  expect(await after(1)).toEqual(['attempt 1']);
+  expect(await after(3 * HOUR)).toEqual(['attempt 2', 'attempt 3']);
+  await after(DAY - 1);
+  expect((await mq.stats('retried')).dead).toBe(1);
+  await after(1);
+  expect((await mq.stats('retried')).dead).toBe(0);
+});
+
+describe('drain', () => {
+  it('skips the waits between retries and of limits, but not a delay', async () => {
+    const { kit, mq, eventsOf } = await withKit();
+    let runs = 0;
+    mq.consume('q', () => (++runs < 4 ? Promise.reject(runs === 1 ? new RetryLater(DAY) : 'again') : 0));
+    mq.consume('held', () => {}, { batch: { size: 9, waitMs: DAY }, rateLimit: { max: 1, perMs: DAY } });
+    await Promise.all([mq.publish('q', 1), mq.publish('q', 2, { delayMs: 1 })]);
+    await Promise.all(range(3).map((i) => mq.publish('held', i)));
+    await kit.drain();
+    expect([runs, eventsOf('completed').length, (await mq.stats('q')).delayed]).toEqual([4, 4, 1]);
+  });
+
+  it('rejects, once, with the error of a message that died', async () => {
+    const { kit, mq } = await withKit();
+    const error = new Error('broken');
+    mq.consume('q', () => Promise.reject(error));
+    await mq.publish('q', 1);
+    await expect(kit.drain()).rejects.toBe(error);
+    await kit.drain();
+  });
+
+  it('gives up on retries that never end, and says when it has no application', async () => {
+    const { kit, mq } = await withKit();
+    mq.consume('q', () => Promise.reject(new RetryLater(1)));
+    await mq.publish('q', 1);
+    await expect(kit.drain()).rejects.toThrow('Message 1 of queue "q" is still retrying');
+    await expect(createTestKit().drain()).rejects.toMatchObject({ code: 'NOT_INITIALIZED' });
+  });
+});
+
+describe('schedules', () => {
+  async function runsOf(cron: string, from: string, days: number) {
+    setDate(from);
+    const { kit, mq } = await withKit();
+    const runs: string[] = [];
+    mq.consume('q', ({ publishedAt }) => runs.push(new Date(publishedAt).toISOString().slice(5, 16)));
+    await mq.schedule('q', 's', { cron, timezone: 'America/New_York' });
+    await kit.advance(days * DAY);
+    return runs;
+  }
+
+  it('fires a monthly cron on the day, not earlier', async () => {
+    expect(await runsOf('0 0 1 * *', '2027-01-02T00:00Z', 60)).toEqual(['02-01T05:00', '03-01T05:00']);
+  });
+
+  it.each([
+    ['30 2 * * *', '2027-03-13T00:00Z', ['03-13T07:30', '03-14T07:30', '03-15T06:30']],
+    ['30 2 * * *', '2027-11-06T00:00Z', ['11-06T06:30', '11-07T07:30', '11-08T07:30']],
+    ['30 1 * * *', '2027-11-06T00:00Z', ['11-06T05:30', '11-07T05:30', '11-08T06:30']],
+  ])('fires %s once a day across the clock change after %s', async (cron, from, expected) => {
+    expect(await runsOf(cron, from, 3)).toEqual(expected);
+  });
+
+  it('waits for room in a full queue, then fires once', async () => {
+    const { kit, mq } = await withKit({ queues: { q: { maxSize: 1 } } });
+    await mq.schedule('q', 's', { cron: '* * * * *' });
+    await kit.advance(HOUR);
+    expect(kit.published('q')).toHaveLength(1);
+    mq.consume('q', () => {});
+    await kit.drain();
+    expect(kit.published('q')).toHaveLength(2);
+  });
+
+  it('fires once the runs missed while down, though schedule() is called at every boot', async () => {
+    const backend = fileBackend({ dir: tempDir() });
+    const runs = [];
+    for (const day of ['01', '01', '09', '09']) {
+      setDate(`2027-01-${day}T00:00Z`);
+      const { mq, app, eventsOf } = await boot({ backend, autoStart: false });
+      mq.consume('q', () => {});
+      await mq.schedule('q', 'daily', { cron: '0 12 * * *', timezone: 'UTC', data: { n: 1 } });
+      await mq.start();
+      await mq.idle();
+      runs.push([eventsOf('completed').length, (await mq.schedules('q')).length]);
+      await app.close();
+    }
+    expect(runs).toEqual([0, 0, 1, 0].map((count) => [count, 1]));
+  });
+});
