@@ -26,6 +26,15 @@ export function copySpan(disk: Disk, from: number, { start, end }: Span, to: num
 }
 
 /**
+ * Stores what a dead process may have left only in the page cache, before anything is built on it. It is
+ * written again first, because after a failed sync the kernel counts pages as clean that it never stored.
+ */
+export function makeDurable(disk: Disk, fd: number, span: Span): Promise<void> {
+  if (span.start < span.end) copySpan(disk, fd, span, fd, span.start);
+  return disk.sync(fd);
+}
+
+/**
  * Reports bytes that cannot be used and copies them to `<dir>/damaged`. `torn` says that they end the
  * file, as an interrupted write does. Tells whether the copy was made; never throws.
  */

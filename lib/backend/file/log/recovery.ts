@@ -3,7 +3,7 @@ import { Place } from '../../local/entry.js';
 import { EntryIndex } from '../../local/entry-index.js';
 import { withFile } from '../disk.js';
 import { FrameReader, type Span } from '../frames.js';
-import { copySpan, type Folder, setAside } from '../salvage.js';
+import { type Folder, makeDurable, setAside } from '../salvage.js';
 import { Link, type LogRecord, readRecord, Type } from './records.js';
 import { disown, Segment } from './segments.js';
 
@@ -47,7 +47,10 @@ export async function recover(folder: Folder, dir: string): Promise<Recovered> {
   }
 
   for (const [segment, spans] of damage) await salvage(folder, segment, spans, segment === segments.at(-1));
-  if (unsyncedFrom !== undefined) await makeDurable(folder, segments.at(-1)!, unsyncedFrom);
+  if (unsyncedFrom !== undefined) {
+    const { path, size } = segments.at(-1)!;
+    await withFile(disk, path, 'r+', (fd) => makeDurable(disk, fd, { start: unsyncedFrom, end: size }));
+  }
   index.forEach((entry) => {
     if (entry.place !== Place.Running) return;
     entry.place = Place.Ready;
@@ -121,15 +124,4 @@ async function salvage(folder: Folder, segment: Segment, spans: Span[], isLast: 
     if (torn) segment.size = span.start;
     else segment.damaged = true;
   }
-}
-
-/**
- * What a dead process left in the page cache is about to be built on. It is written again first, because
- * after a failed sync the kernel counts pages as clean that never reached the disk.
- */
-async function makeDurable({ disk }: Folder, segment: Segment, from: number): Promise<void> {
-  await withFile(disk, segment.path, 'r+', (fd) => {
-    if (from < segment.size) copySpan(disk, fd, { start: from, end: segment.size }, fd, from);
-    return disk.sync(fd);
-  });
 }

@@ -7,6 +7,7 @@ import { nextTurn } from '../../../common/time.js';
 import type { SetChanges } from '../../backend.js';
 import { type Disk, ensureDir, withFile } from '../disk.js';
 import { FrameReader, type FrameWriter, type Span } from '../frames.js';
+import { makeDurable } from '../salvage.js';
 import { inPieces } from './pieces.js';
 
 const VERSION = 1;
@@ -81,8 +82,7 @@ export class Journal {
         await nextTurn();
       }
       const damage = reader.scan(this.size, () => this.apply(reader, members), offset);
-      // A killed process may not have synced what is about to be relied on.
-      await this.disk.sync(fd);
+      await makeDurable(this.disk, fd, { start: 0, end: this.size });
       return damage;
     });
   }
