@@ -77,8 +77,8 @@ export class Compactor {
   private async compact(): Promise<void> {
     const { segments } = this.log;
     this.poked = false;
-    // The newest segment always stays, since it knows the next id.
-    while (segments.length > 1 && !this.stopped) {
+    // The newest header always stays, since it knows the next id.
+    while (segments.some(({ hasHeader }, i) => i > 0 && hasHeader) && !this.stopped) {
       const oldest = segments[0];
       if (oldest.liveBytes > 0 && this.isWasteful()) await this.evacuate(oldest);
       if (oldest.liveBytes > 0) return;

@@ -36,6 +36,7 @@ export async function recover(folder: Folder, dir: string): Promise<Recovered> {
       segment.size = disk.size(fd);
       return frame.scan(segment.size, (at) => records.push(readRecord(frame, segment.path, at, queueNames)));
     });
+    segment.hasHeader = records[0]?.type === Type.Header;
     const synced = syncedOffset(records);
     const broken = replay(records, synced, (record) => apply(record, segment, index));
     damage.set(segment, joinSpans([...gaps, ...broken]));
@@ -51,6 +52,8 @@ export async function recover(folder: Folder, dir: string): Promise<Recovered> {
     const { path, size } = segments.at(-1)!;
     await withFile(disk, path, 'r+', (fd) => makeDurable(disk, fd, { start: unsyncedFrom, end: size }));
   }
+  // A killed process may have made or removed a segment without syncing the folder.
+  await disk.syncDir(dir);
   index.forEach((entry) => {
     if (entry.place !== Place.Running) return;
     entry.place = Place.Ready;
