@@ -57,7 +57,9 @@ export async function setAside(folder: Folder, path: string, span: Span, torn: b
   if (torn) {
     reporter.warn(`Cut off a torn or damaged tail: ${where}. They are kept in ${show(copy)}.`);
   } else {
-    const error = new StorageError('The records there are lost; all others are intact. Check the disk.');
+    const error = new StorageError(
+      'Only the records there are lost. Unless the power was cut, check the disk.',
+    );
     reporter.fault(`Skipped ${where}, which are damaged. They are kept in ${show(copy)}`, error);
   }
   return true;

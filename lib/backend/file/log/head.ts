@@ -19,10 +19,16 @@ export class Head {
   private closed = false;
 
   /** The header is on the disk before any id is used, so that its reservation survives a power cut. */
-  static async create(disk: Disk, out: FrameWriter, segment: Segment, idLimit: number): Promise<Head> {
+  static async create(
+    disk: Disk,
+    out: FrameWriter,
+    segment: Segment,
+    idLimit: number,
+    previousSize: number,
+  ): Promise<Head> {
     const head = new Head(disk, out, segment, idLimit, disk.open(segment.path, 'w+'));
     try {
-      head.append(() => writeHeader(out, idLimit));
+      head.append(() => writeHeader(out, idLimit, previousSize));
       await head.sync();
       head.recorded = head.synced;
       await disk.syncDir(dirname(segment.path));

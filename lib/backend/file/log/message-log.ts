@@ -170,13 +170,15 @@ export class MessageLog implements Journal, Compactable {
     const old = this.head;
     if (old) {
       await old.sync();
+      old.segment.sealedSize = old.segment.size;
       // Records that the whole segment is on the disk.
       old.append(() => {});
       await old.close();
       this.head = undefined;
     }
-    const segment = new Segment(this.dir, (this.segments.at(-1)?.number ?? 0) + 1);
-    this.head = await Head.create(this.folder.disk, this.out, segment, nextId + ID_BLOCK);
+    const { number = 0, sealedSize = 0 } = this.segments.at(-1) ?? {};
+    const segment = new Segment(this.dir, number + 1);
+    this.head = await Head.create(this.folder.disk, this.out, segment, nextId + ID_BLOCK, sealedSize);
     this.segments.push(segment);
   }
 

@@ -7,7 +7,7 @@ import type { FrameReader, FrameWriter } from '../frames.js';
 export const FORMAT_VERSION = 1;
 
 export const Type = {
-  /** Starts each segment, in this form in every version: u32 version, f64 bound on the ids in use. */
+  /** u32 version, which comes first in every version; f64 bound on the ids; f64 previous segment's size. */
   Header: 1,
   /** An entry, whole. Replaces any earlier one with its id. */
   Put: 2,
@@ -37,12 +37,15 @@ export interface LogRecord {
   readonly value: number;
   /** For a `Put`, and for a `Mark`, of which only the place and the plan's counters mean anything. */
   readonly entry?: Entry;
+  /** For a `Header`. */
+  readonly previousSize?: number;
 }
 
-export function writeHeader(out: FrameWriter, idLimit: number): void {
-  out.begin(Type.Header, 0, 12);
+export function writeHeader(out: FrameWriter, idLimit: number, previousSize: number): void {
+  out.begin(Type.Header, 0, 20);
   out.u32(FORMAT_VERSION);
   out.f64(idLimit);
+  out.f64(previousSize);
   out.end();
 }
 
@@ -108,6 +111,7 @@ export function readRecord(
   }
   // Truncating gives a small integer, which takes less memory than the double that was read.
   const value = Math.trunc(frame.f64());
+  if (type === Type.Header) return { type, links, offset, size, value, previousSize: frame.f64() };
   if (type !== Type.Put && type !== Type.Mark) return { type, links, offset, size, value, entry: undefined };
 
   const place = STATES[frame.u8()];

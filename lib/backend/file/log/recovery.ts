@@ -1,3 +1,5 @@
+import { show } from '../../../common/describe.js';
+import { StorageError } from '../../../common/errors.js';
 import { nextTurn } from '../../../common/time.js';
 import { Place } from '../../local/entry.js';
 import { EntryIndex } from '../../local/entry-index.js';
@@ -27,9 +29,10 @@ export async function recover(folder: Folder, dir: string): Promise<Recovered> {
   const queueNames = new Map<string, string>();
   const damage = new Map<Segment, Span[]>();
   let nextId = 1;
-  let unsyncedFrom: number | undefined;
+  let synced = 0;
+  let clean = true;
 
-  for (const segment of segments) {
+  for (const [i, segment] of segments.entries()) {
     const records: LogRecord[] = [];
     const gaps = await withFile(disk, segment.path, 'r', (fd) => {
       const frame = new FrameReader(disk, fd);
@@ -37,20 +40,27 @@ export async function recover(folder: Folder, dir: string): Promise<Recovered> {
       return frame.scan(segment.size, (at) => records.push(readRecord(frame, segment.path, at, queueNames)));
     });
     segment.hasHeader = records[0]?.type === Type.Header;
-    const synced = syncedOffset(records);
+    if (segments[i - 1]?.number === segment.number - 1)
+      segments[i - 1].sealedSize = records[0]?.previousSize ?? 0;
+    synced = syncedOffset(records);
     const broken = replay(records, synced, (record) => apply(record, segment, index));
     damage.set(segment, joinSpans([...gaps, ...broken]));
     const last = records.at(-1);
-    const clean = last?.type === Type.Closed && last.offset + last.size === segment.size;
-    nextId = clean ? last.value : idLimit(records, nextId);
-    unsyncedFrom = clean ? undefined : synced;
+    clean = last?.type === Type.Closed && last.offset + last.size === segment.size;
+    nextId = clean ? last!.value : idLimit(records, nextId);
     await nextTurn();
   }
 
-  for (const [segment, spans] of damage) await salvage(folder, segment, spans, segment === segments.at(-1));
-  if (unsyncedFrom !== undefined) {
-    const { path, size } = segments.at(-1)!;
-    await withFile(disk, path, 'r+', (fd) => makeDurable(disk, fd, { start: unsyncedFrom, end: size }));
+  for (const [i, segment] of segments.entries()) {
+    await salvage(folder, segment, damage.get(segment)!);
+    const skips = segments[i + 1]?.number > segment.number + 1;
+    if (skips) reportMissing(folder, segment, `the file after ${show(segment.path)}`);
+  }
+  const newest = segments.at(-1);
+  if (newest) {
+    const unsynced = { start: synced, end: newest.size };
+    if (!clean) await withFile(disk, newest.path, 'r+', (fd) => makeDurable(disk, fd, unsynced));
+    newest.sealedSize = clean ? synced : newest.size;
   }
   // A killed process may have made or removed a segment without syncing the folder.
   await disk.syncDir(dir);
@@ -119,12 +129,25 @@ function joinSpans(spans: Span[]): Span[] {
   return joined;
 }
 
-async function salvage(folder: Folder, segment: Segment, spans: Span[], isLast: boolean): Promise<void> {
+async function salvage(folder: Folder, segment: Segment, spans: Span[]): Promise<void> {
+  const { path, size, sealedSize } = segment;
+  if (size < sealedSize) {
+    reportMissing(folder, segment, `${sealedSize - size} bytes at offset ${size} of ${show(path)}`);
+  }
   for (const span of spans) {
-    const torn = isLast && span.end === segment.size;
-    if (!(await setAside(folder, segment.path, span, torn))) continue;
-    if (torn) await withFile(folder.disk, segment.path, 'r+', (fd) => folder.disk.truncate(fd, span.start));
+    const torn = span.end === size && span.start >= sealedSize;
     if (torn) segment.size = span.start;
+    if (!(await setAside(folder, path, span, torn))) continue;
+    if (torn) await withFile(folder.disk, path, 'r+', (fd) => folder.disk.truncate(fd, span.start));
     else segment.damaged = true;
   }
+}
+
+/** The report is repeated at each boot until `before`, the segment that the loss follows, is compacted. */
+function reportMissing({ reporter }: Folder, before: Segment, what: string): void {
+  before.damaged = true;
+  const error = new StorageError(
+    'The records there are lost. Check the disk, and how the folder was copied.',
+  );
+  reporter.fault(`Part of the log is missing: ${what}`, error);
 }

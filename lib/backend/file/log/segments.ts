@@ -9,6 +9,8 @@ export class Segment {
   size = 0;
   /** The end of the last `Put` that counts. Nothing before it is ever taken back. */
   settledSize = 0;
+  /** How much is known to be on the disk once writing has ended. The next segment's header records it. */
+  sealedSize = 0;
   /** The bytes of the `Put` records that entries still rely on. */
   liveBytes = 0;
   /** The id of each `Put`, for compaction to find the entries by. */
