@@ -4,13 +4,18 @@ import type { ScheduleInfo } from '../../types/queue.js';
 import type { ScheduleDraft } from '../backend.js';
 import { type Entry, Place, PLAIN } from './entry.js';
 import type { QueueState } from './local-lease.js';
+import { byId } from './shelves.js';
 
 /** One queue's cron schedules. Each is an entry whose time is its next run. */
 export class Schedules {
   private readonly byName = new Map<string, Entry>();
 
   constructor(private readonly queue: QueueState) {
-    for (const entry of this.entries()) this.byName.set(entry.plan.key!, entry);
+    // Where damage took the record that removed a schedule, its successor, with the lower id, wins.
+    for (const entry of this.entries().sort(byId)) {
+      if (this.byName.has(entry.plan.key!)) queue.backlog.remove(entry);
+      else this.byName.set(entry.plan.key!, entry);
+    }
   }
 
   set(name: string, { cron, timezone, payload }: ScheduleDraft): void {
