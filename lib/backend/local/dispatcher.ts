@@ -136,8 +136,10 @@ export class Dispatcher {
       const verdict = Quarantine.verdict(entry.plan.crashes, settings.maxCrashes);
       if (verdict === 'free') backlog.shelves.move(entry, Place.Ready);
       else if (verdict === 'dead') this.condemn(entry);
-      // Another queue's suspect may be waiting for an answer from this one, so ordinary work goes on.
-      else if (!ledger.quarantine.isFree(wake)) return false;
+      // What follows a suspect may be as deadly, and would condemn the one that another queue is running.
+      // But that one may be waiting for an answer from this queue, or for room in it.
+      else if (!ledger.quarantine.isFree(wake))
+        return !backlog.replies.awaited && settings.maxSize === Infinity;
       else {
         if (this.slots === 0 && this.throttle.allowance(1, true) > 0) this.pick(Place.Interrupted, 1);
         return true;

@@ -8,6 +8,10 @@ export type Ending = { result: unknown } | { error: unknown };
 export class Replies {
   private readonly byEntry = new Map<Entry, Reply[]>();
 
+  get awaited(): boolean {
+    return this.byEntry.size > 0;
+  }
+
   add(entry: Entry, reply: Reply): void {
     const replies = this.byEntry.get(entry);
     if (replies) replies.push(reply);
