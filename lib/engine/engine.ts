@@ -2,7 +2,7 @@ import { type Host, Phase, type Storage } from '../backend/backend.js';
 import { ClosedError } from '../common/errors.js';
 import { Pacer } from '../common/pacer.js';
 import { type Log, Reporter } from '../common/reporter.js';
-import { type Clock, realUptime, sleep, within } from '../common/time.js';
+import { type Clock, nextTurn, realUptime, sleep, within } from '../common/time.js';
 import { Queues } from '../queue/queues.js';
 import type { SetState } from '../set/set-state.js';
 import { Sets } from '../set/sets.js';
@@ -103,6 +103,8 @@ export class Engine {
     );
     await this.enter(Phase.Stopped);
     await this.sets.flush();
+    // An HTTP server closes only the connections that are idle at that moment, so let SSE responses end.
+    await nextTurn();
   }
 
   private async release(): Promise<void> {
