@@ -37,17 +37,20 @@ export class BoardJob implements QueueJob {
   toJSON(): QueueJobJson {
     const { message } = this;
     const { error, priority, dedupeKey, group, headers } = message;
+    const delay = message.dueAt === undefined ? undefined : message.dueAt - message.publishedAt;
     return {
       id: message.id,
       name: message.topic ?? message.queue,
       data: displayable(message.data),
-      // As `publish` takes them, because "Duplicate" sends them back.
-      opts: { priority, dedupeKey, group, headers },
+      // As `addJob` takes them, because "Duplicate" sends them back.
+      opts: { delay, priority, dedupeKey, group, headers },
       progress: displayable(message.progress) ?? 0,
       returnvalue: displayable(message.result),
       attemptsMade: message.attempt,
       timestamp: message.publishedAt,
-      delay: message.dueAt === undefined ? undefined : message.dueAt - message.publishedAt,
+      delay,
+      // No start time is stored, and without one the board would measure the duration from 1970.
+      processedOn: message.finishedAt === undefined ? undefined : message.publishedAt,
       finishedOn: message.finishedAt,
       failedReason: error ? `${error.name}: ${error.message}` : '',
       stacktrace: error ? [trace(error)] : [],

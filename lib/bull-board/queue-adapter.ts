@@ -19,7 +19,10 @@ const CLEAN_PAGE = 1000;
 
 /** The board puts names in URLs and decodes some twice, which `..` or `50%` would not survive. */
 function urlSafe(name: string): string {
-  return name.replace(/^\.|[^\w.:-]/g, (unit) => `~${unit.charCodeAt(0).toString(16).padStart(4, '0')}`);
+  return name.replace(
+    /^\.(?=\.?$)|[%~\p{Cc}\p{Cs}]/gu,
+    (unit) => `~${unit.charCodeAt(0).toString(16).padStart(4, '0')}`,
+  );
 }
 
 /** One queue of any backend, as bull-board expects a Bull queue to be. */

@@ -74,7 +74,7 @@ eachBackend('the board', (backend) => {
     expect(queues).toMatchObject(['early', ...AWKWARD_NAMES].map((displayName) => ({ displayName })));
     for (const { name, displayName } of queues.slice(1)) {
       expect(dataOf(await view(name))).toEqual([displayName]);
-      await put(`${name}/pause`);
+      await put(`${encodeURIComponent(name)}/pause`);
       expect((await mq.stats(displayName)).paused).toBe(true);
     }
   });
@@ -161,7 +161,7 @@ eachBackend('the board', (backend) => {
     const { body } = await add({ delay: HOUR, priority: 5 });
     expect(await mq.get('q', body.job.id)).toMatchObject({ state: 'delayed', priority: 5, data: { a: 1 } });
 
-    expect((await add(body.job.opts)).status).toBe(200);
+    expect((await add({ ...body.job.opts, delay: 0 })).status).toBe(200);
     await seen('completed');
     expect(eventsOf('completed')).toMatchObject([{ result: { a: 1 } }]);
     expect((await add({ lifo: true })).body.message).toContain('lifo');
@@ -174,7 +174,7 @@ eachBackend('the board', (backend) => {
     expect(schedulers).toMatchObject([
       { name: 'new/year', pattern: '0 0 1 1 *', tz: 'Asia/Tokyo', template: { data: '1n' } },
     ]);
-    await put(`q/job-schedulers/${schedulers[0].id}/remove`);
+    await put(`q/job-schedulers/${encodeURIComponent(schedulers[0].id)}/remove`);
     expect(await mq.schedules('q')).toEqual([]);
   });
 

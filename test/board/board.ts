@@ -59,7 +59,7 @@ export const AWKWARD_NAMES = [
   '..',
   '50%',
   '%41',
-  'a~002fb',
+  '50~0025',
   'a b?#',
   '<b>x</b>',
   'Mail',
