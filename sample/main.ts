@@ -3,7 +3,8 @@ import type { NestExpressApplication } from '@nestjs/platform-express';
 import { fileURLToPath } from 'node:url';
 import { AppModule } from './app.module.js';
 
-const app = await NestFactory.create<NestExpressApplication>(AppModule);
+// Browsers open spare connections, and Node would wait for those to close.
+const app = await NestFactory.create<NestExpressApplication>(AppModule, { forceCloseConnections: true });
 app.useStaticAssets(fileURLToPath(new URL('public', import.meta.url)));
 // Makes Ctrl-C close the application, which finishes the waiting lookups first.
 app.enableShutdownHooks();

@@ -1,7 +1,8 @@
 import { describe, expect, it } from '@jest/globals';
 import { readFileSync } from 'node:fs';
+import { connect } from 'node:net';
 import { join } from 'node:path';
-import { until } from '../support/app.js';
+import { cleanUp, until } from '../support/app.js';
 import { startSample } from './sample-process.js';
 
 const WORDS = ['apple', 'brook', 'cloud', 'drum', 'ember', 'fern'];
@@ -27,9 +28,11 @@ describe('the sample, as a process', () => {
     for (const word of WORDS) expect(await restarted.status(word)).toBe(200);
   }, 60_000);
 
-  it('drains on Ctrl-C while a browser holds the event stream', async () => {
+  it('drains on Ctrl-C while a browser holds the event stream and a spare connection', async () => {
     const sample = await startSample({ LOOKUP_DELAY_MS: '500' });
     expect(sample.url).toMatch(/^http:\/\/127\.0\.0\.1:/);
+    const spare = connect(Number(new URL(sample.url).port), '127.0.0.1').on('error', () => {});
+    cleanUp(() => spare.destroy());
     const stream = (await fetch(`${sample.url}/events`)).text();
     await Promise.all([...WORDS, 'qeueu'].map(sample.status));
 
