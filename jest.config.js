@@ -5,14 +5,16 @@ const shared = {
   modulePathIgnorePatterns: ['<rootDir>/dist/cjs/package.json'],
 };
 
+const named = (name) => ({ displayName: name, globals: { PROJECT: name } });
+
 export default {
   testTimeout: 30_000,
   maxWorkers: 2,
   projects: [
-    { ...shared, displayName: 'nest12', testMatch: ['<rootDir>/test/**/*.spec.ts'] },
+    { ...shared, ...named('nest12'), testMatch: ['<rootDir>/test/**/*.spec.ts'] },
     {
       ...shared,
-      displayName: 'nest11',
+      ...named('nest11'),
       testMatch: ['<rootDir>/test/nest/*.spec.ts'],
       moduleNameMapper: {
         '^@nestjs/(common|core|testing|platform-express)(/.*)?$':

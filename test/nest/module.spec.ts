@@ -1,5 +1,6 @@
 import { describe, expect, it } from '@jest/globals';
 import { Injectable, Module } from '@nestjs/common';
+import { createRequire } from 'node:module';
 import * as api from '../../lib/index.js';
 import {
   fileBackend,
@@ -132,4 +133,9 @@ it('exports only errors that extend TinyMqError, each with a code of its own', (
   ).toEqual([]);
   expect(new Set(errors.map(({ code }) => code)).size).toBe(errors.length);
   expect(() => new api.RetryLater(-1)).toThrow('delayMs is -1');
+});
+
+it('runs on the Nest major that the Jest project names', () => {
+  const { version } = createRequire(import.meta.url)('@nestjs/core/package.json');
+  expect(`nest${parseInt(version)}`).toBe((globalThis as { PROJECT?: string }).PROJECT);
 });
