@@ -157,12 +157,16 @@ export type Outcome =
   | { type: 'retrying'; error: unknown; delayMs: number; costsAttempt: boolean }
   | { type: 'dead'; error: unknown };
 
-/** Offers a message to the live subscriptions. Returns a promise if one of them makes the publisher wait. */
+/**
+ * Offers a message to the live subscriptions. Returns a promise if one of them makes the publisher wait.
+ * A `remote` publisher cannot wait, so a full buffer drops its message.
+ */
 export type Receive = (
   topic: string,
   data: unknown,
   headers: MessageHeaders | undefined,
   publishedAt: number,
+  remote?: boolean,
 ) => Promise<unknown> | undefined;
 
 export interface TopicBus {

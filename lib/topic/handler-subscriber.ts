@@ -75,8 +75,8 @@ export class HandlerSubscriber implements Subscriber {
     private readonly concurrency: number,
   ) {}
 
-  offer(envelope: Envelope): Promise<void> | undefined {
-    const wait = this.mailbox.offer(envelope);
+  offer(envelope: Envelope, remote: boolean): Promise<void> | undefined {
+    const wait = this.mailbox.offer(envelope, remote);
     this.wake();
     return wait;
   }

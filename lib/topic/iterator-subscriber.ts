@@ -18,8 +18,8 @@ export class IteratorSubscriber implements Subscriber {
     private readonly mailbox: Mailbox,
   ) {}
 
-  offer(envelope: Envelope): Promise<void> | undefined {
-    const wait = this.mailbox.offer(envelope);
+  offer(envelope: Envelope, remote: boolean): Promise<void> | undefined {
+    const wait = this.mailbox.offer(envelope, remote);
     this.serve();
     return wait;
   }

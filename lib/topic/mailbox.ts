@@ -30,8 +30,8 @@ export class Mailbox {
     return this.held.size;
   }
 
-  /** Returns a promise if the publisher must wait. */
-  offer(envelope: Envelope): Promise<void> | undefined {
+  /** Returns a promise if the publisher must wait, which a `remote` one cannot. */
+  offer(envelope: Envelope, remote: boolean): Promise<void> | undefined {
     const { buffer, overflow } = this.options;
     // No handler can make room during the boot, so waiting then would lose messages for nothing.
     if (this.held.size < buffer || (overflow === 'wait' && this.host.phase === Phase.Booting)) {
@@ -39,7 +39,7 @@ export class Mailbox {
     } else if (overflow === 'drop-oldest') {
       this.held.push(envelope);
       this.drop(this.held.shift()!);
-    } else if (overflow === 'drop-newest' || this.stalled) {
+    } else if (overflow === 'drop-newest' || this.stalled || remote) {
       this.drop(envelope);
     } else {
       return this.block(envelope);

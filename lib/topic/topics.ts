@@ -95,12 +95,12 @@ export class Topics {
       this.activity.abort(new ClosedError('The application is closing.'));
   }
 
-  private readonly receive: Receive = (topic, data, headers = NO_HEADERS, publishedAt) => {
+  private readonly receive: Receive = (topic, data, headers = NO_HEADERS, publishedAt, remote = false) => {
     if (this.host.phase >= Phase.Stopped) return undefined;
     const envelope = { topic, data, publishedAt, headers };
     let waits: Promise<void>[] | undefined;
     for (const subscriber of this.index.match(topic)) {
-      const wait = subscriber.offer(envelope);
+      const wait = subscriber.offer(envelope, remote);
       if (wait) (waits ??= []).push(wait);
     }
     return waits && Promise.all(waits);

@@ -1,6 +1,7 @@
 import { beforeEach, describe } from '@jest/globals';
 import { fileBackend, memoryBackend, type TinyMqBackend, type TinyMqOptions } from '../../lib/index.js';
 import { boot, type Setup, tempDir } from './app.js';
+import { describeWithRedis } from './redis.js';
 
 interface Subject {
   name: string;
@@ -30,11 +31,13 @@ export function eachBackend(
     backend: Subject & { boot(options?: TinyMqOptions, setup?: Setup): ReturnType<typeof boot> },
   ) => void,
 ) {
-  for (const subject of subjects) {
-    describe(`${title} (${subject.name})`, () => {
-      let backend: TinyMqBackend;
-      beforeEach(() => void (backend = subject.fresh()));
-      suite({ ...subject, boot: (options, setup) => boot({ backend, ...options }, setup) });
-    });
-  }
+  const declare = (subject: Subject) => {
+    let backend: TinyMqBackend;
+    beforeEach(() => void (backend = subject.fresh()));
+    suite({ ...subject, boot: (options, setup) => boot({ backend, ...options }, setup) });
+  };
+  for (const subject of subjects) describe(`${title} (${subject.name})`, () => declare(subject));
+  describeWithRedis(`${title} (redis)`, (redis) =>
+    declare({ name: 'redis', persistent: true, local: false, fresh: () => redis.backend() }),
+  );
 }

@@ -1,8 +1,7 @@
 import { Deque } from '../../common/deque.js';
-import { show } from '../../common/describe.js';
-import { QueueFullError } from '../../common/errors.js';
 import type { PublishResult } from '../../types/queue.js';
 import { type Draft, Phase } from '../backend.js';
+import { queueFullError } from '../refusals.js';
 import { type Ledger, refusalWhileClosing } from './ledger.js';
 import type { QueueState } from './local-lease.js';
 
@@ -99,10 +98,7 @@ export class Capacity {
     if (needed === 0) return false;
     const fits = backlog.unfinished + needed <= maxSize;
     if (needed > maxSize || (!fits && whenFull === 'reject')) {
-      throw new QueueFullError(
-        `Queue ${show(backlog.name)} holds ${backlog.unfinished} of at most ${maxSize} messages and has no ` +
-          `room for ${needed} more. Publish later or fewer at once, or raise its maxSize.`,
-      );
+      throw queueFullError(backlog.name, backlog.unfinished, maxSize, needed);
     }
     // While no handler can make room, waiting would hold up the boot or the shutdown for ever.
     const { phase } = ledger.host;

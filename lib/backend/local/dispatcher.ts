@@ -1,6 +1,7 @@
 import { describeError, show } from '../../common/describe.js';
-import { ClosedError, HandlerCrashedError } from '../../common/errors.js';
+import { ClosedError } from '../../common/errors.js';
 import type { Runner } from '../backend.js';
+import { crashedError } from '../refusals.js';
 import { type Dependent, RETRY_MS } from './committer.js';
 import { type Entry, Place } from './entry.js';
 import { LocalLease, type QueueState, withNotes } from './local-lease.js';
@@ -182,10 +183,7 @@ export class Dispatcher {
     const { runner } = this.shift!;
     const body = backlog.load(entry);
     if (body === undefined) return;
-    const error = new HandlerCrashedError(
-      `The process died ${entry.plan.crashes} times while handling this message. ` +
-        'Find out why, then call retryDead().',
-    );
+    const error = crashedError(entry.plan.crashes);
     const notes = { error: describeError(error), reason: 'crashed' as const };
     backlog.finish(entry, Place.Dead, { error }, withNotes(body, notes));
     const { attempts } = entry.plan;

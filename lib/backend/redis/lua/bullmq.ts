@@ -1,0 +1,52 @@
+// BullMQ's scheduler is its Lua scripts: they order, delay, limit, lock and recover jobs. Each becomes a
+// function of our script, unchanged, so that many can run in one round trip and atomically with our own steps.
+import { ConfigurationError } from '../../../common/errors.js';
+
+export const INSTALL = 'npm install bullmq@~6.7.0 ioredis';
+
+export type BullScripts = Partial<Record<string, { content: string; keys: number }>>;
+
+/** The KEYS of each script, as suffixes of the queue's keys. `$job` and `$state` are given by the caller. */
+const KEYS = {
+  addPrioritizedJob: 'marker meta id prioritized delayed completed active events pc',
+  addDelayedJob: 'marker meta id delayed completed events',
+  changeDelay: 'delayed meta marker events',
+  moveToActive: 'wait active prioritized events stalled limiter delayed paused meta pc marker',
+  moveToFinished:
+    'wait active prioritized events stalled limiter delayed paused meta pc $state $job metrics marker',
+  moveToDelayed: 'marker active prioritized delayed $job events meta stalled wait limiter pc',
+  moveJobFromActiveToWait: 'active wait stalled paused meta limiter prioritized marker events',
+  moveStalledJobsToWait: 'stalled wait active stalled-check meta paused marker events repeat',
+  extendLocks: 'stalled',
+  reprocessJob: '$job events failed wait meta active marker prioritized pc',
+  removeJob: '$job repeat',
+  pause: 'paused wait meta prioritized events delayed marker',
+  addJobScheduler: 'repeat delayed wait paused meta prioritized marker id events pc active',
+  updateJobScheduler: 'repeat delayed wait paused meta prioritized marker id events pc $job active',
+  removeJobScheduler: 'repeat delayed events',
+};
+
+/** Lua that defines `bull.<script>(queue, ARGV, job, state)`. */
+export function bullFunctions(scripts: BullScripts): string {
+  const functions = Object.entries(KEYS).map(([name, list]) => {
+    const keys = list.split(' ').map((key) => (key.startsWith('$') ? key.slice(1) : `q['${key}']`));
+    const script = scripts[name];
+    if (script?.keys !== keys.length) {
+      throw new ConfigurationError(
+        `redisBackend() does not work with this version of bullmq. Run: ${INSTALL}`,
+      );
+    }
+    return `function bull.${name}(q, ARGV, job, state)\nlocal KEYS = { ${keys.join()} }\n${script.content}\nend`;
+  });
+  return /* lua */ `
+local bull = {}
+do
+  -- Their arguments come as tables, not as MessagePack.
+  local cmsgpack = { unpack = function(value) return value end }
+  -- Nothing reads their stream of events, which would keep traces of finished messages.
+  local redis = { pcall = redis.pcall, call = function(command, ...)
+    if command ~= 'XADD' and command ~= 'XTRIM' then return call(command, ...) end
+  end }
+  ${functions.join('\n')}
+end`;
+}

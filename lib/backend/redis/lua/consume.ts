@@ -1,0 +1,135 @@
+/** Taking jobs, keeping them and ending them. A lease is a job's id, its lock's token and its count of starts. */
+export const CONSUME = /* lua */ `
+local TAKE_BYTES = 8 * 1024 * 1024
+-- By instance and queue, JSON that says a consumer is there, until when, and what holds it back.
+local consumersKey = root .. ':consumers'
+
+local function serverTime()
+  local time = call('TIME')
+  return time[1] * 1000 + math.floor(time[2] / 1000)
+end
+
+-- Up to op.count jobs. 'waitMs' says that there are no more now, and is 0 unless it is known until when.
+function ops.take(op, q)
+  local jobs, bytes = {}, 0
+  local args = { q[''], now, { token = op.token, lockDuration = op.leaseMs, limiter = op.limiter } }
+  while #jobs < op.count and bytes < TAKE_BYTES do
+    local fields, id, limitedMs, dueAt = unpack(bull.moveToActive(q, args))
+    if fields == 0 then return { jobs = jobs, waitMs = dueAt > 0 and math.max(1, dueAt - now) or limitedMs } end
+    local job = record(fields)
+    if job.rerunAt or job.progress then call('HDEL', q[id], 'rerunAt', 'progress') end
+    job.id, job.schedule = id, job.rjk and readSchedule(q, job.rjk)
+    job.name, job.opts, job.delay, job.processedOn = nil
+    jobs[#jobs + 1], bytes = job, bytes + #(job.data or '')
+  end
+  return { jobs = jobs }
+end
+
+-- Why a lease is over, if it is. A lock that ran out is taken again, unless the job has moved on.
+local function lossOf(q, lease, leaseMs)
+  local lock = q[lease.id] .. ':lock'
+  local token = call('GET', lock)
+  if token == lease.token then return nil end
+  local starts = call('HGET', q[lease.id], 'ats')
+  if not starts then return 'removed' end
+  if token or starts ~= lease.starts or not call('LPOS', q.active, lease.id) then return 'expired' end
+  call('SET', lock, lease.token, 'PX', leaseMs)
+end
+
+local function giveBack(q, id, token)
+  bull.moveJobFromActiveToWait(q, { id, token, q[id] })
+  wake(q)
+end
+
+-- For a take whose answer never came.
+function ops.untake(op, q)
+  for _, id in ipairs(call('LRANGE', q.active, 0, -1)) do
+    if call('GET', q[id] .. ':lock') == op.token then giveBack(q, id, op.token) end
+  end
+end
+
+function ops.progress(op, q)
+  if call('GET', q[op.id] .. ':lock') == op.token then call('HSET', q[op.id], 'progress', op.progress) end
+end
+
+function ops.settle(op, q)
+  local loss = lossOf(q, op, op.leaseMs)
+  if loss then return loss end
+  local id, job = op.id, q[op.id]
+  local rerunAt, replyTo = unpack(call('HMGET', job, 'rerunAt', 'replyTo'))
+  if rerunAt or op.outcome == 'retrying' then
+    local delay = math.max(op.delayMs or 0, (rerunAt or 0) - now)
+    bull.moveToDelayed(q, { q[''], now, id, op.token, delay, op.costsAttempt and '0' or '1' }, job)
+    wake(q)
+    if not rerunAt then return 'stored' end
+    call('HDEL', job, 'atm', 'stc')
+    return 'superseded'
+  end
+  if op.outcome == 'returned' then
+    giveBack(q, id, op.token)
+    return 'stored'
+  end
+  if replyTo then call('HDEL', job, 'replyTo') end
+  if op.keep and op.progress then call('HSET', job, 'progress', op.progress) end
+  if op.keep and op.death then call('HSET', job, 'death', op.death) end
+  local state, field = finishedSets[op.outcome], op.death and 'failedReason' or 'returnvalue'
+  local options = { token = op.token, keepJobs = { count = op.keep and -1 or 0 }, attempts = 0, maxMetricsSize = '' }
+  local code = bull.moveToFinished(q, { id, now, field, op.value or '', state, '0', q[''], options }, job, q[state])
+  if code ~= 0 then return 'expired' end
+  answer(replyTo, op.ending)
+  return 'stored'
+end
+
+-- Tells for each lease why it is over, or false.
+function ops.renew(op, q)
+  local losses = {}
+  for i, lease in ipairs(op.leases) do
+    losses[i] = lossOf(q, lease, op.leaseMs) or false
+    if not losses[i] then bull.extendLocks(q, { q[''], { lease.token }, { lease.id }, op.leaseMs }) end
+  end
+  return losses
+end
+
+-- Returns the jobs of silent instances to the queue. Whoever takes one reads from it how often that happened.
+function ops.recover(op, q)
+  if #bull.moveStalledJobsToWait(q, { 2 ^ 53, q[''], now, op.everyMs }) > 0 then wake(q) end
+end
+
+local function liveConsumers()
+  local live, time = {}, serverTime()
+  for field, text in pairs(record(call('HGETALL', consumersKey))) do
+    local consumer = cjson.decode(text)
+    if consumer.untilMs > time then live[#live + 1] = consumer else call('HDEL', consumersKey, field) end
+  end
+  return live
+end
+
+function ops.attend(op, q)
+  local consumer = { queue = q.name, untilMs = serverTime() + op.leaseMs, max = op.max, collected = op.collected }
+  if call('HSET', consumersKey, op.from .. ':' .. q.name, cjson.encode(consumer)) == 1 then liveConsumers() end
+end
+
+function ops.leave(op, q)
+  call('HDEL', consumersKey, op.from .. ':' .. q.name)
+end
+
+-- Whether any instance has work running or able to start; if not, for how long a rate limit holds some back.
+function ops.idle()
+  local served, heldMs = {}
+  for _, consumer in ipairs(liveConsumers()) do
+    local sum = served[consumer.queue] or { max = 0, collected = 0 }
+    sum.max, sum.collected = math.max(sum.max, consumer.max or math.huge), sum.collected + consumer.collected
+    served[consumer.queue] = sum
+  end
+  for name, sum in pairs(served) do
+    local q = queue(name)
+    local counts = ops.count(nil, q)
+    if counts.running > sum.collected then return { busy = true } end
+    if counts.ready > 0 and not counts.paused then
+      if tonumber(call('GET', q.limiter) or 0) < sum.max then return { busy = true } end
+      heldMs = math.min(heldMs or math.huge, call('PTTL', q.limiter))
+    end
+  end
+  return { busy = false, heldMs = heldMs }
+end
+`;

@@ -1,0 +1,135 @@
+/** Counting, listing and removing. A delayed job that is due counts as ready, promoted or not. */
+export const INSPECT = /* lua */ `
+local lastDue = (now + 1) * 0x1000 - 1
+local finishedSets = { dead = 'failed', completed = 'completed' }
+
+function ops.count(op, q)
+  local due = call('ZCOUNT', q.delayed, '-inf', lastDue)
+  local counts = {
+    ready = call('LLEN', q.wait) + call('ZCARD', q.prioritized) + due,
+    delayed = call('ZCARD', q.delayed) - due,
+    running = call('LLEN', q.active),
+    dead = call('ZCARD', q.failed),
+    completed = call('ZCARD', q.completed),
+    paused = call('HEXISTS', q.meta, 'paused') == 1,
+  }
+  for id in pairs((upcoming(q))) do
+    local score = call('ZSCORE', q.delayed, id)
+    local state = score and (tonumber(score) <= lastDue and 'ready' or 'delayed')
+    if state then counts[state] = counts[state] - 1 end
+  end
+  return counts
+end
+
+local function stateOf(q, id)
+  local score = call('ZSCORE', q.delayed, id)
+  if score then return tonumber(score) <= lastDue and 'ready' or 'delayed', score end
+  if call('ZSCORE', q.prioritized, id) then return 'ready' end
+  for state, set in pairs(finishedSets) do
+    if call('ZSCORE', q[set], id) then return state end
+  end
+  if call('LPOS', q.active, id) then return 'running' end
+  return call('EXISTS', q[id]) == 1 and 'ready' or nil
+end
+
+function ops.get(op, q)
+  local state, score = stateOf(q, op.id)
+  if not state then return nil end
+  local job = record(call('HGETALL', q[op.id]))
+  job.id, job.state, job.score = op.id, state, score
+  return job
+end
+
+-- The first ids in a state, in order: at least 'count' if there are so many, besides those of schedules.
+local function firstIds(q, state, count)
+  local ids = {}
+  local hidden, extra = upcoming(q)
+  count = count + extra
+  local function fromList(key)
+    local found = call('LRANGE', key, -count, -1)
+    for i = #found, 1, -1 do ids[#ids + 1] = found[i] end
+  end
+  local function fromSet(key, min, max)
+    for _, id in ipairs(call('ZRANGEBYSCORE', key, min, max, 'LIMIT', 0, count)) do
+      if key ~= q.delayed or not hidden[id] then ids[#ids + 1] = id end
+    end
+  end
+  if state == 'ready' then
+    fromList(q.wait)
+    fromSet(q.prioritized, '-inf', '+inf')
+    fromSet(q.delayed, '-inf', lastDue)
+  elseif state == 'delayed' then
+    fromSet(q.delayed, lastDue + 1, '+inf')
+  elseif state == 'running' then
+    fromList(q.active)
+  else
+    fromSet(q[finishedSets[state]], '-inf', '+inf')
+  end
+  return ids
+end
+
+function ops.list(op, q)
+  local ids, page = firstIds(q, op.state, op.offset + op.limit), {}
+  for i = 1, math.min(op.limit, #ids - op.offset) do page[i] = ids[op.offset + i] end
+  return page
+end
+
+local actions = {}
+
+-- Refuses the job that a schedule has stored ahead, since the schedule would end with it.
+function actions.remove(q, id)
+  local replyTo = call('HGET', q[id], 'replyTo')
+  if bull.removeJob(q, { id, '0', q[''] }, q[id]) ~= 1 then return false end
+  answer(replyTo)
+  return true
+end
+
+function actions.revive(q, id)
+  bull.reprocessJob(q, { id, 'LPUSH', 'failedReason', 'failed', '1', '0' }, q[id])
+  call('HDEL', q[id], 'death', 'stc')
+  local key = call('HGET', q[id], 'deid')
+  if key then call('SET', q.de .. ':' .. key, id, 'NX') end
+  wake(q)
+  return true
+end
+
+-- Acts on job op.id if it is in op.state, or else on up to op.limit jobs in that state. Counts them.
+function ops.act(op, q)
+  if op.id then return stateOf(q, op.id) == op.state and actions[op.action](q, op.id) and 1 or 0 end
+  local done = 0
+  for _, id in ipairs(firstIds(q, op.state, op.limit)) do
+    if done == op.limit then break end
+    if actions[op.action](q, id) then done = done + 1 end
+  end
+  return done
+end
+
+function ops.cancel(op, q)
+  local state = stateOf(q, op.id)
+  if not state or finishedSets[state] or upcoming(q)[op.id] then return false end
+  local lock = q[op.id] .. ':lock'
+  local token = call('GET', lock)
+  if token then
+    call('DEL', lock)
+    call('SREM', q.stalled, op.id)
+    notify({ type = 'cancelled', queue = q.name, id = op.id, token = token })
+  end
+  return actions.remove(q, op.id)
+end
+
+function ops.pause(op, q)
+  bull.pause(q, { op.paused and 'paused' or 'resumed', '0' })
+  notify({ type = op.paused and 'paused' or 'wake', queue = q.name })
+end
+
+-- Removes finished jobs that are older than op.keep says. Tells whether there may be more.
+function ops.sweep(op, q)
+  local more = false
+  for state, keepMs in pairs(op.keep) do
+    local ids = call('ZRANGEBYSCORE', q[finishedSets[state]], '-inf', now - keepMs, 'LIMIT', 0, op.limit)
+    for _, id in ipairs(ids) do actions.remove(q, id) end
+    more = more or #ids == op.limit
+  end
+  return more
+end
+`;

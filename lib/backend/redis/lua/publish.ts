@@ -1,0 +1,118 @@
+/** Publishing to queues and topics. Whatever can refuse a publish is asked before anything is written. */
+export const PUBLISH = /* lua */ `
+local function twinOf(q, draft)
+  local id = draft.key and call('GET', q.de .. ':' .. draft.key)
+  return id and call('EXISTS', q[id]) == 1 and id
+end
+
+-- Why the drafts do not fit, if they do not.
+local function lackOfRoom(q, drafts, maxSize)
+  if not maxSize then return nil end
+  local needed, keys = 0, {}
+  for _, draft in ipairs(drafts) do
+    if not (keys[draft.key] or twinOf(q, draft)) then needed = needed + 1 end
+    if draft.key then keys[draft.key] = true end
+  end
+  local counts = ops.count(nil, q)
+  local size = counts.ready + counts.delayed + counts.running
+  if needed == 0 or size + needed <= maxSize then return nil end
+  return { full = { queue = q.name, size = size, maxSize = maxSize, needed = needed } }
+end
+
+-- Gives an unfinished job the draft's data, and its delay if it has one.
+local function replace(q, id, draft)
+  call('HSET', q[id], 'data', draft.data, 'meta', draft.meta or '{}')
+  local state = stateOf(q, id)
+  if state == 'running' then
+    -- When its handler ends, 'rerunAt' sends it back to the queue.
+    call(draft.dueAt and 'HSET' or 'HSETNX', q[id], 'rerunAt', draft.dueAt or 0)
+    notify({ type = 'superseded', queue = q.name, id = id, token = call('GET', q[id] .. ':lock') })
+  elseif draft.dueAt and (state == 'delayed' or draft.dueAt > now) then
+    -- BullMQ changes the delay only of a job that is delayed.
+    if call('ZREM', q.prioritized, id) == 0 then call('LREM', q.wait, 1, id) end
+    call('ZADD', q.delayed, 0, id)
+    bull.changeDelay(q, { draft.dueAt - now, now, id, q[id] })
+    wake(q)
+  end
+end
+
+local function add(q, draft)
+  local twin = twinOf(q, draft)
+  local id = twin
+  if not twin then
+    local delay = draft.dueAt and draft.dueAt > now and draft.dueAt - now or nil
+    local args = { q[''], '', 'message', now, [9] = draft.key and q.de .. ':' .. draft.key }
+    local options = { priority = draft.priority, delay = delay, de = draft.key and { id = draft.key } }
+    id = (delay and bull.addDelayedJob or bull.addPrioritizedJob)(q, { args, draft.data, options })
+    if draft.meta then call('HSET', q[id], 'meta', draft.meta) end
+    wake(q)
+  elseif draft.latest then
+    replace(q, id, draft)
+  end
+  if draft.replyTo then
+    call('HSET', q[id], 'replyTo', (call('HGET', q[id], 'replyTo') or '') .. ' ' .. draft.replyTo)
+  end
+  return { id = id, duplicate = id == twin }
+end
+
+function ops.publish(op, q)
+  local refusal = lackOfRoom(q, op.drafts, op.maxSize)
+  if refusal then return refusal end
+  local results = {}
+  for i, draft in ipairs(op.drafts) do results[i] = add(q, draft) end
+  return results
+end
+
+-- The durable subscriptions: by queue, JSON with its patterns, as lists of segments, and its maxSize.
+local bindingsKey, bindings = root .. ':bindings'
+
+function ops.bind(op)
+  for _, change in ipairs(op.changes) do
+    if change.binding then
+      call('HSET', bindingsKey, change.queue, change.binding)
+    else
+      call('HDEL', bindingsKey, change.queue)
+    end
+    bindings = nil
+  end
+end
+
+-- Matching is done here, where no binding can be out of date. It goes back only to the latest '**'.
+local function matches(pattern, topic)
+  local p, t, greedyP, greedyT = 1, 1
+  while t <= #topic do
+    if pattern[p] == '**' then
+      p, greedyP, greedyT = p + 1, p + 1, t
+    elseif pattern[p] == '*' or pattern[p] == topic[t] then
+      p, t = p + 1, t + 1
+    elseif greedyP then
+      p, t, greedyT = greedyP, greedyT + 1, greedyT + 1
+    else
+      return false
+    end
+  end
+  while pattern[p] == '**' do p = p + 1 end
+  return p > #pattern
+end
+
+function ops.topic(op)
+  ops.bind(op)
+  if not bindings then
+    bindings = record(call('HGETALL', bindingsKey))
+    for name, text in pairs(bindings) do bindings[name] = cjson.decode(text) end
+  end
+  local targets = {}
+  for name, binding in pairs(bindings) do
+    for _, pattern in ipairs(binding.patterns) do
+      if matches(pattern, op.segments) then targets[queue(name)] = binding end
+    end
+  end
+  for q, binding in pairs(targets) do
+    local refusal = lackOfRoom(q, { op.draft }, binding.maxSize)
+    if refusal then return refusal end
+  end
+  for q in pairs(targets) do add(q, op.draft) end
+  notify({ type = 'topic', from = op.from, data = op.draft.data, meta = op.draft.meta, at = now })
+  return now
+end
+`;

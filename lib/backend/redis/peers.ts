@@ -1,0 +1,88 @@
+import type { Cluster, Redis, RedisOptions } from 'ioredis';
+import { describeError, show } from '../../common/describe.js';
+import { ConfigurationError, InvalidOptionError } from '../../common/errors.js';
+import { type BullScripts, INSTALL } from './lua/bullmq.js';
+import { buildScript } from './lua/script.js';
+
+export type Client = Redis | Cluster;
+
+/** What the backend takes from ioredis and BullMQ. */
+export interface Peers {
+  /** A client that has not connected yet. */
+  dial(): Client;
+  /** Names the server in messages. */
+  readonly address: string;
+  readonly db: number;
+  /** An error's text, without passwords. The error itself is never passed on: it may hold the AUTH command. */
+  explain(error: unknown): string;
+  readonly script: string;
+}
+
+/** A client connects once, and neither holds nor repeats a command. `Line` does the rest. */
+const ONE_SHOT = {
+  lazyConnect: true,
+  enableOfflineQueue: false,
+  enableAutoPipelining: false,
+  autoResendUnfulfilledCommands: false,
+  retryStrategy: () => null,
+  sentinelRetryStrategy: () => null,
+  disconnectTimeout: 0,
+};
+
+async function load<T>(name: string, loading: () => Promise<T>): Promise<T> {
+  try {
+    const loaded = await loading();
+    // Both are CommonJS, whose named exports not every loader finds.
+    return (loaded as { default?: T }).default ?? loaded;
+  } catch (cause) {
+    throw new ConfigurationError(`redisBackend() could not load the package ${name}. Run: ${INSTALL}`, {
+      cause,
+    });
+  }
+}
+
+function isClient(target: string | object): target is Client {
+  return typeof (target as Partial<Client>).duplicate === 'function';
+}
+
+function isCluster(client: Client): client is Cluster {
+  return client.isCluster;
+}
+
+/** `target` is a URL, the options of ioredis, or a client to copy. */
+export async function loadPeers(target: string | object): Promise<Peers> {
+  const ioredis = (await load<unknown>('ioredis', () => import('ioredis'))) as { default: typeof Redis };
+  // @ts-expect-error -- only the ES modules of BullMQ have types, and Node cannot load those.
+  const scripts = await load<BullScripts>('bullmq', () => import('bullmq/dist/cjs/scripts/index.js'));
+  const dial = (): Client => {
+    if (typeof target === 'string') return new ioredis.default(target, ONE_SHOT);
+    if (!isClient(target)) return new ioredis.default({ ...target, ...ONE_SHOT });
+    if (!isCluster(target)) return target.duplicate(ONE_SHOT);
+    const redisOptions = { ...target.options.redisOptions, disconnectTimeout: 0 };
+    const { lazyConnect, enableOfflineQueue, enableAutoPipelining, retryStrategy } = ONE_SHOT;
+    const oneShot = { lazyConnect, enableOfflineQueue, enableAutoPipelining };
+    return target.duplicate([], { ...oneShot, redisOptions, clusterRetryStrategy: retryStrategy });
+  };
+
+  const sample = dial();
+  const options: RedisOptions = isCluster(sample) ? { ...sample.options.redisOptions } : sample.options;
+  if (options.keyPrefix || sample.options.keyPrefix) {
+    throw new InvalidOptionError(
+      "The keyPrefix of ioredis breaks BullMQ. Use redisBackend's prefix instead.",
+    );
+  }
+  const secrets = [options.password, options.sentinelPassword].filter((text) => typeof text === 'string');
+  const hide = (text: string, secret: string): string => (secret ? text.replaceAll(secret, '***') : text);
+  const server = options.sentinels ? options.name : (options.path ?? `${options.host}:${options.port}`);
+  return {
+    dial,
+    address: isCluster(sample) ? 'Redis Cluster' : `Redis at ${show(server)}`,
+    db: options.db ?? 0,
+    explain(error) {
+      // A name with several addresses fails with an AggregateError, whose own message is empty.
+      const { message } = describeError((error as Partial<AggregateError> | undefined)?.errors?.[0] ?? error);
+      return secrets.reduce(hide, message.replace(/, with args beginning with.*/s, ''));
+    },
+    script: buildScript(scripts),
+  };
+}

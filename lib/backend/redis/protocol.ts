@@ -1,0 +1,124 @@
+// What this process and the Lua script say to each other. It is all JSON, and Redis's parser refuses a
+// lone surrogate, so users' text travels either as a key name or inside JSON text of its own.
+import { merge } from '../../common/check.js';
+import { decode } from '../../common/codec.js';
+import type { ErrorInfo, MessageHeaders, MessageInfo, MessageState } from '../../types/queue.js';
+
+/** A call of the Lua function `ops[op]`. `queue` is a key name. */
+export interface Op {
+  readonly op: string;
+  readonly queue?: string;
+  readonly [field: string]: unknown;
+}
+
+/** What the script publishes, by type. */
+export interface Notices {
+  /** The queue has a message that is ready, or will be. */
+  wake: { queue: string };
+  paused: { queue: string };
+  cancelled: { queue: string; id: string; token: string };
+  superseded: { queue: string; id: string; token: string };
+  /** Without an ending, the message was cancelled. */
+  reply: { serial: string; ending?: string };
+  topic: { from: string; data: string; meta: string; at: number };
+  set: { set: string; version: number };
+}
+
+/** The hash that BullMQ keeps for a job, with the fields that we add. */
+export interface Job {
+  readonly id: string;
+  /** The codec's text, as are `progress` and `returnvalue`. */
+  readonly data: string;
+  readonly timestamp: string;
+  readonly priority: string;
+  /** Attempts made, times started, and times stalled. */
+  readonly atm?: string;
+  readonly ats?: string;
+  readonly stc?: string;
+  /** The key names of its dedupe key and its schedule. */
+  readonly deid?: string;
+  readonly rjk?: string;
+  readonly progress?: string;
+  readonly returnvalue?: string;
+  readonly finishedOn?: string;
+  /** Ours: a `Meta` and a `Death` as JSON, and the requests that wait for it. */
+  readonly meta?: string;
+  readonly death?: string;
+  readonly replyTo?: string;
+}
+
+export interface Meta {
+  readonly headers?: MessageHeaders;
+  readonly topic?: string;
+}
+
+export interface Death {
+  readonly error: ErrorInfo;
+  readonly reason: 'failed' | 'crashed';
+}
+
+/** A job as the operation `get` reports it. */
+export type Found = Job & { state: MessageState; score?: string };
+
+/** Lua cannot tell an empty list from an empty object. */
+export type List<T> = T[] | Record<string, never>;
+
+export function items<T>(list: List<T>): T[] {
+  return Array.isArray(list) ? list : [];
+}
+
+/** Any text as part of a key: readable where it can be, and with no colon, space or lone surrogate. */
+export function toKeyName(text: string): string {
+  return text.replace(/[%:{} \p{Cc}\p{Cs}]/gu, (c) => `%${c.charCodeAt(0).toString(16).padStart(4, '0')}`);
+}
+
+export function fromKeyName(name: string): string {
+  return name.replace(/%(.{4})/g, (_, hex: string) => String.fromCharCode(parseInt(hex, 16)));
+}
+
+/** BullMQ starts the lowest first, and those without a priority before all, so every job has one. */
+export function flipPriority(priority: number): number {
+  return 1001 - priority;
+}
+
+/** Anything else could name one of the queue's other keys. */
+export function isJobId(id: string): boolean {
+  return /^(repeat:[^:\p{Cs}]+:)?\d+$/u.test(id);
+}
+
+export function metaOf({ meta }: { meta?: string }): Meta {
+  return meta === undefined ? {} : (JSON.parse(meta) as Meta);
+}
+
+/** A schedule's job is stored a run ahead. Its id ends in the time it is for. */
+export function publishedAt({ id, rjk, timestamp }: Job): number {
+  return Number(rjk === undefined ? timestamp : id.slice(id.lastIndexOf(':') + 1));
+}
+
+/** The score of a delayed job is its time, shifted to make room for a counter. */
+const DELAY_SCALE = 0x1000;
+
+export function toInfo(queue: string, job: Found): MessageInfo {
+  const { state } = job;
+  const { headers, topic } = metaOf(job);
+  const unpack = (text: string | undefined): unknown => (text ? decode(text) : undefined);
+  const info: MessageInfo = {
+    id: job.id,
+    queue,
+    data: decode(job.data),
+    state,
+    attempt: Number(job.atm ?? 0) + Number(state === 'running'),
+    publishedAt: publishedAt(job),
+    headers: headers ?? {},
+    priority: flipPriority(Number(job.priority)),
+  };
+  return merge(info, {
+    dedupeKey: job.deid && fromKeyName(job.deid),
+    topic,
+    dueAt: state === 'delayed' ? Math.floor(Number(job.score) / DELAY_SCALE) : undefined,
+    finishedAt: job.finishedOn === undefined ? undefined : Number(job.finishedOn),
+    progress: state === 'ready' || state === 'delayed' ? undefined : unpack(job.progress),
+    result: unpack(job.returnvalue),
+    ...(job.death && (JSON.parse(job.death) as Death)),
+  });
+}

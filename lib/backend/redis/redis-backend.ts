@@ -1,0 +1,72 @@
+import * as check from '../../common/check.js';
+import { InvalidOptionError } from '../../common/errors.js';
+import type { TinyMqBackend } from '../backend.js';
+import { Link } from './link.js';
+import { loadPeers } from './peers.js';
+import { RedisStorage } from './redis-storage.js';
+
+export interface RedisBackendOptions {
+  /** `redis://user:password@host:port/db`, or `rediss://` for TLS. Give this or `connection`. */
+  url?: string;
+  /**
+   * Options of ioredis, or a `Redis` or `Cluster` of ioredis, whose settings are copied and which is
+   * neither used nor closed. Give this or `url`.
+   */
+  connection?: object;
+  /** Applications with the same prefix share their queues, topics and sets. Default `'tinymq'`. */
+  prefix?: string;
+  /** Milliseconds after which the running messages of a silent instance restart. Default 30,000. */
+  leaseMs?: number;
+}
+
+const PATH = 'redisBackend options';
+const DEFAULTS = { prefix: 'tinymq', leaseMs: 30_000 };
+
+/** A rule that does not repeat the value, which may hold a password. */
+function discreet(allowed: string, test: (value: unknown) => boolean): check.Rule {
+  return (value, path) => {
+    if (!test(value)) throw new InvalidOptionError(`${path} must be ${allowed}.`);
+  };
+}
+
+function isRedisUrl(value: unknown): boolean {
+  try {
+    const { protocol, hostname, username, password } = new URL(value as string);
+    decodeURIComponent(username + password);
+    return typeof value === 'string' && /^rediss?:$/.test(protocol) && hostname !== '';
+  } catch {
+    return false;
+  }
+}
+
+const checkTarget = discreet(
+  'an object with either url or connection, such as { url: process.env.REDIS_URL }',
+  (value) => check.isRecord(value) && (value.url === undefined) !== (value.connection === undefined),
+);
+
+const checkOptions = check.shape<RedisBackendOptions>({
+  url: discreet('like "redis://user:password@host:6379/0", with the password percent-encoded', isRedisUrl),
+  connection: discreet('the options of ioredis, or a Redis or Cluster of ioredis', check.isRecord),
+  prefix: check.rule(
+    'up to 200 letters, digits or any of _ - . : /',
+    (value) => typeof value === 'string' && /^[\w.:/-]{1,200}$/.test(value),
+  ),
+  leaseMs: check.numberRule(
+    'a whole number of milliseconds, 100 or more',
+    (n) => Number.isSafeInteger(n) && n >= 100,
+  ),
+});
+
+/** Keeps messages and sets in Redis, where any number of instances share them. Needs bullmq and ioredis. */
+export function redisBackend(options: RedisBackendOptions): TinyMqBackend {
+  return {
+    kind: 'redis',
+    async open(host) {
+      checkTarget(options, PATH);
+      checkOptions(options, PATH);
+      const { prefix = DEFAULTS.prefix, leaseMs = DEFAULTS.leaseMs } = options;
+      const peers = await loadPeers(options.url ?? options.connection!);
+      return new RedisStorage(await Link.open(host, peers, prefix), leaseMs);
+    },
+  };
+}

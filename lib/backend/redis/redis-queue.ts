@@ -1,0 +1,202 @@
+import { decode } from '../../common/codec.js';
+import { nextRun } from '../../common/cron.js';
+import { show } from '../../common/describe.js';
+import { UnsupportedFeatureError } from '../../common/errors.js';
+import type {
+  MessageInfo,
+  MessageState,
+  PublishResult,
+  QueueStats,
+  ScheduleInfo,
+} from '../../types/queue.js';
+import type { BackendQueue, Draft, QueueSettings, Runner, ScheduleDraft } from '../backend.js';
+import { queueFullError } from '../refusals.js';
+import { Consumer } from './consumer.js';
+import { finite } from './lease-keeper.js';
+import type { Link } from './link.js';
+import {
+  flipPriority,
+  type Found,
+  fromKeyName,
+  isJobId,
+  items,
+  type List,
+  toInfo,
+  toKeyName,
+} from './protocol.js';
+import type { QueueState } from './redis-lease.js';
+import type { Requests } from './requests.js';
+
+/** How many messages a bulk operation changes at a time. */
+const SLICE = 1000;
+/** More than any queue holds, and still a whole number to Redis. */
+const MAX_INDEX = 2 ** 40;
+
+type Counts = Record<MessageState, number> & { paused: boolean };
+
+/** The answer to a publish that does not fit. */
+export interface Full {
+  readonly full: { queue: string; size: number; maxSize: number; needed: number };
+}
+
+export function refuseFull({ full }: Full): never {
+  throw queueFullError(fromKeyName(full.queue), full.size, full.maxSize, full.needed);
+}
+
+/** A draft as the script reads it. */
+export function toWire(draft: Draft, replyTo?: string): object {
+  const { headers, topic, dedupeKey } = draft;
+  if (draft.group !== undefined) {
+    throw new UnsupportedFeatureError(
+      'redisBackend() does not support the publish option group. To keep an order, use a queue with ' +
+        'concurrency 1 on one instance.',
+    );
+  }
+  return {
+    data: draft.payload,
+    meta: headers === undefined && topic === undefined ? undefined : JSON.stringify({ headers, topic }),
+    priority: flipPriority(draft.priority ?? 0),
+    dueAt: draft.dueAt,
+    key: dedupeKey && toKeyName(dedupeKey),
+    latest: draft.latest || undefined,
+    replyTo,
+  };
+}
+
+/** One BullMQ queue. Each method is an operation of the script, whose Lua says what it does. */
+export class RedisQueue implements BackendQueue, QueueState {
+  readonly key: string;
+  readonly consumer: Consumer;
+
+  constructor(
+    readonly name: string,
+    public settings: QueueSettings,
+    readonly link: Link,
+    readonly leaseMs: number,
+    private readonly requests: Requests,
+  ) {
+    this.check(settings);
+    this.key = toKeyName(name);
+    this.consumer = new Consumer(this);
+  }
+
+  configure(settings: QueueSettings): void {
+    this.check(settings);
+    this.settings = settings;
+    this.consumer.update();
+  }
+
+  async publish(draft: Draft): Promise<PublishResult> {
+    const { reply } = draft;
+    const results = reply
+      ? this.requests.send(reply, (replyTo) => this.add([toWire(draft, replyTo)]))
+      : this.add([toWire(draft)]);
+    return (await results)[0];
+  }
+
+  async publishMany(drafts: readonly Draft[]): Promise<PublishResult[]> {
+    return this.add(drafts.map((draft) => toWire(draft)));
+  }
+
+  consume(runner: Runner): () => Promise<void> {
+    return this.consumer.consume(runner);
+  }
+
+  async stats(): Promise<QueueStats> {
+    const { ready, delayed, running, dead, paused } = await this.call<Counts>('count');
+    return { ready, delayed, running, dead, paused };
+  }
+
+  async count(state: MessageState): Promise<number> {
+    return (await this.call<Counts>('count'))[state];
+  }
+
+  async get(id: string): Promise<MessageInfo | undefined> {
+    const job = isJobId(id) ? await this.call<Found | undefined>('get', { id }) : undefined;
+    return job && toInfo(this.name, job);
+  }
+
+  async list(state: MessageState, offset: number, limit: number): Promise<MessageInfo[]> {
+    const page = { state, offset: Math.min(offset, MAX_INDEX), limit: Math.min(limit, MAX_INDEX) };
+    const ids = limit === 0 ? [] : items(await this.call<List<string>>('list', page));
+    const infos = await Promise.all(ids.map((id) => this.get(id)));
+    return infos.filter((info): info is MessageInfo => info?.state === state);
+  }
+
+  setPaused(paused: boolean): Promise<void> {
+    return this.call('pause', { paused });
+  }
+
+  async cancel(id: string): Promise<boolean> {
+    return isJobId(id) && this.call('cancel', { id });
+  }
+
+  async purge(): Promise<number> {
+    const [delayed, ready] = await Promise.all([this.act('remove', 'delayed'), this.act('remove', 'ready')]);
+    return delayed + ready;
+  }
+
+  retryDead(id: string | undefined): Promise<number> {
+    return this.act('revive', 'dead', id);
+  }
+
+  removeFinished(state: 'dead' | 'completed', id: string | undefined): Promise<number> {
+    return this.act('remove', state, id);
+  }
+
+  schedule(name: string, { cron, timezone, payload: data }: ScheduleDraft): Promise<void> {
+    const nextAt = nextRun(cron, timezone, this.link.host.clock.now());
+    return this.call('schedule', {
+      name: toKeyName(name),
+      cron,
+      timezone,
+      data,
+      nextAt,
+      priority: flipPriority(0),
+    });
+  }
+
+  unschedule(name: string): Promise<boolean> {
+    return this.call('unschedule', { name: toKeyName(name) });
+  }
+
+  async schedules(): Promise<ScheduleInfo[]> {
+    const stored = items(await this.call<List<ScheduleInfo<string>>>('schedules'));
+    const infos = stored.map(({ name, cron, timezone, data, nextAt }) => {
+      return { name: fromKeyName(name), cron, timezone, data: decode(data!), nextAt: Number(nextAt) };
+    });
+    return infos.sort((a, b) => (a.name < b.name ? -1 : 1));
+  }
+
+  private check({ maxSize, whenFull }: QueueSettings): void {
+    if (maxSize === Infinity || whenFull === 'reject') return;
+    throw new UnsupportedFeatureError(
+      `Queue ${show(this.name)} has a maxSize, and redisBackend() cannot make publishers wait for room. ` +
+        "Set whenFull: 'reject' beside it, or remove maxSize.",
+    );
+  }
+
+  private call<T = void>(op: string, fields?: object): Promise<T> {
+    return this.link.call({ op, queue: this.key, ...fields });
+  }
+
+  private async add(drafts: object[]): Promise<PublishResult[]> {
+    const op = { op: 'publish', queue: this.key, drafts, maxSize: finite(this.settings.maxSize) };
+    const answer = await this.link.call<PublishResult[] | Partial<Full>>(op);
+    if (Array.isArray(answer)) return answer;
+    return answer.full ? refuseFull(answer as Full) : [];
+  }
+
+  /** Acts on one message, or on as many as are in the state now, so that it ends however many arrive. */
+  private async act(action: 'remove' | 'revive', state: MessageState, id?: string): Promise<number> {
+    if (id !== undefined) return isJobId(id) ? this.call('act', { action, state, id }) : 0;
+    const total = await this.count(state);
+    let done = 0;
+    while (done < total) {
+      const count = await this.call<number>('act', { action, state, limit: Math.min(SLICE, total - done) });
+      if (count === 0) break;
+      done += count;
+    }
+    return done;
+  }
+}

@@ -1,0 +1,82 @@
+import { decode, encode } from '../../common/codec.js';
+import type { MessageHeaders } from '../../types/queue.js';
+import type { QueueSettings, Receive, TopicBus } from '../backend.js';
+import { finite } from './lease-keeper.js';
+import type { Link } from './link.js';
+import { metaOf, toKeyName } from './protocol.js';
+import { type Full, refuseFull, toWire } from './redis-queue.js';
+
+/** Without a binding, it removes the queue's. */
+interface Change {
+  readonly queue: string;
+  readonly binding?: string;
+}
+
+function segmentsOf(text: string): string[] {
+  return toKeyName(text).split('.');
+}
+
+/** Feeds the durable subscriptions of all instances and tells their live ones, in one atomic operation. */
+export class RedisTopics implements TopicBus {
+  private readonly bound = new Map<string, Change>();
+  /** Each publish carries these along until Redis has them, so none can overtake one that failed. */
+  private readonly unconfirmed = new Map<string, Change>();
+
+  constructor(
+    private readonly link: Link,
+    private readonly receive: Receive,
+    private readonly settingsOf: (queue: string) => QueueSettings,
+  ) {
+    link.events.on('topic', (notice) => {
+      if (notice.from === link.instance) return;
+      const { topic, headers } = metaOf(notice);
+      void receive(topic!, decode(notice.data), headers && Object.freeze(headers), notice.at, true);
+    });
+    // A Redis that restarted may have lost them.
+    link.events.on('up', () => this.change(...this.bound.values()));
+  }
+
+  async publish(topic: string, data: unknown, headers: MessageHeaders | undefined): Promise<unknown> {
+    const { link } = this;
+    const payload = encode(data, link.host.maxPayloadBytes);
+    const answer = await link.call<number | Full>({
+      op: 'topic',
+      from: link.instance,
+      segments: segmentsOf(topic),
+      draft: toWire({ payload, headers, topic }),
+      changes: [...this.unconfirmed.values()],
+    });
+    if (typeof answer !== 'number') refuseFull(answer);
+    // Not by way of the notice, so that the publisher can wait for room, and nothing is missed here.
+    return this.receive(topic, decode(payload), headers, answer);
+  }
+
+  bind(name: string, patterns: readonly string[]): void {
+    const maxSize = finite(this.settingsOf(name).maxSize);
+    const change = {
+      queue: toKeyName(name),
+      binding: JSON.stringify({ patterns: patterns.map(segmentsOf), maxSize }),
+    };
+    this.bound.set(name, change);
+    this.change(change);
+  }
+
+  unbind(name: string): void {
+    this.bound.delete(name);
+    this.change({ queue: toKeyName(name) });
+  }
+
+  /** Resolves once Redis has every binding so far. */
+  async stored(): Promise<void> {
+    const changes = [...this.unconfirmed.values()];
+    await this.link.call({ op: 'bind', changes });
+    for (const change of changes) {
+      if (this.unconfirmed.get(change.queue) === change) this.unconfirmed.delete(change.queue);
+    }
+  }
+
+  private change(...changes: Change[]): void {
+    for (const change of changes) this.unconfirmed.set(change.queue, change);
+    this.stored().catch((error) => this.link.report('Could not store a durable subscription', error));
+  }
+}

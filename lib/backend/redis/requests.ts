@@ -1,0 +1,76 @@
+import { decode } from '../../common/codec.js';
+import { codeOf, describeError } from '../../common/describe.js';
+import * as errors from '../../common/errors.js';
+import type { ErrorInfo } from '../../types/queue.js';
+import type { Reply } from '../backend.js';
+import type { Link } from './link.js';
+
+/** How a message ended: with a result, as the codec's text, or with an error. */
+type Ending = { result?: string; error?: ErrorInfo & { code?: string } };
+
+/** The library's own errors that can end a message, which come back as what they were. */
+const KNOWN: Partial<Record<string, new (message: string) => Error>> = {
+  PERMANENT: errors.PermanentError,
+  HANDLER_TIMEOUT: errors.HandlerTimeoutError,
+  HANDLER_CRASHED: errors.HandlerCrashedError,
+  INVALID_PAYLOAD: errors.InvalidPayloadError,
+};
+
+export function endingWithResult(result: string | undefined): string {
+  return JSON.stringify({ result } satisfies Ending);
+}
+
+export function endingWithError(thrown: unknown): string {
+  const code = codeOf(thrown);
+  const error = { ...describeError(thrown), code: typeof code === 'string' ? code.slice(0, 200) : undefined };
+  return JSON.stringify({ error } satisfies Ending);
+}
+
+function deliver(reply: Reply, text: string | undefined): void {
+  if (text === undefined) return reply.reject(new errors.CancelledError());
+  const { result, error } = JSON.parse(text) as Ending;
+  if (!error) return reply.resolve(result === undefined ? undefined : decode(result));
+  const Class = (error.code && Object.hasOwn(KNOWN, error.code) && KNOWN[error.code]) || Error;
+  reply.reject(Object.assign(new Class(error.message), error));
+}
+
+/** This instance's `request` calls. The job holds their addresses, and whoever ends it publishes to them. */
+export class Requests {
+  private readonly waiting = new Map<string, Reply>();
+  private serial = 0;
+
+  constructor(private readonly link: Link) {
+    link.events.on('reply', ({ serial, ending }) => {
+      const reply = this.waiting.get(serial);
+      this.waiting.delete(serial);
+      try {
+        if (reply) deliver(reply, ending);
+      } catch (error) {
+        reply!.reject(error);
+      }
+    });
+    // An answer sent meanwhile is gone, and its request would wait for ever.
+    link.events.on('deaf', () =>
+      this.rejectAll(link.notices.unavailable(' The message may still be handled.')),
+    );
+  }
+
+  /** Calls `publish` with the address for the answer, once that would be heard. */
+  async send<T>(reply: Reply, publish: (replyTo: string) => Promise<T>): Promise<T> {
+    const { notices, instance } = this.link;
+    if (!notices.isUp) await notices.send(async () => {});
+    const serial = `${++this.serial}`;
+    this.waiting.set(serial, reply);
+    try {
+      return await publish(`${instance}/${serial}`);
+    } catch (error) {
+      this.waiting.delete(serial);
+      throw error;
+    }
+  }
+
+  rejectAll(error: Error): void {
+    for (const reply of this.waiting.values()) reply.reject(error);
+    this.waiting.clear();
+  }
+}
