@@ -3,11 +3,14 @@ import { BullBoardModule } from '@bull-board/nestjs';
 import { Module } from '@nestjs/common';
 import { fileBackend, TinyMqModule } from 'nestjs-tiny-mq';
 import { TinyMqBoardModule } from 'nestjs-tiny-mq/bull-board';
+import { redisBackend } from 'nestjs-tiny-mq/redis';
 import { DictionaryModule } from './dictionary/dictionary.module.js';
+
+const url = process.env.REDIS_URL;
 
 @Module({
   imports: [
-    TinyMqModule.forRoot({ backend: fileBackend() }),
+    TinyMqModule.forRoot({ backend: url ? redisBackend({ url }) : fileBackend() }),
     // Anyone who can reach the board can change the queues: add `middleware` before leaving 127.0.0.1.
     BullBoardModule.forRoot({ route: '/queues', adapter: ExpressAdapter }),
     TinyMqBoardModule,

@@ -167,9 +167,10 @@ eachBackend('the board', (backend) => {
     expect((await add({ lifo: true })).body.message).toContain('lifo');
   });
 
-  it('lists and removes schedules', async () => {
+  it('lists and removes schedules, which emptying the queue leaves alone', async () => {
     const { mq, call, put } = await bootBoard(backend.boot, { queues: { q: {} } });
     await mq.schedule('q', 'new/year', { cron: '0 0 1 1 *', timezone: 'Asia/Tokyo', data: 1n });
+    for (const action of ['clean/delayed', 'empty']) await put(`q/${action}`);
     const { schedulers } = (await call('GET', 'job-schedulers')).body;
     expect(schedulers).toMatchObject([
       { name: 'new/year', pattern: '0 0 1 1 *', tz: 'Asia/Tokyo', template: { data: '1n' } },

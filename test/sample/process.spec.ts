@@ -1,8 +1,10 @@
 import { describe, expect, it } from '@jest/globals';
-import { readFileSync } from 'node:fs';
+import { readdirSync, readFileSync } from 'node:fs';
 import { connect } from 'node:net';
 import { join } from 'node:path';
 import { cleanUp, until } from '../support/app.js';
+import { describeWith } from '../support/programs.js';
+import { redisProgram, RedisServer } from '../support/redis-server.js';
 import { startSample } from './sample-process.js';
 
 const WORDS = ['apple', 'brook', 'cloud', 'drum', 'ember', 'fern'];
@@ -45,4 +47,19 @@ describe('the sample, as a process', () => {
   it('names a setting that it cannot use', async () => {
     await expect(startSample({ LOOKUP_DELAY_MS: 'soon' })).rejects.toThrow('LOOKUP_DELAY_MS is "soon"');
   });
+});
+
+describeWith(redisProgram, 'the sample, with REDIS_URL', () => {
+  it('shares its words between two instances, and writes no files', async () => {
+    const redis = await RedisServer.start();
+    cleanUp(() => redis.remove());
+    const [one, other] = await Promise.all([1, 2].map(() => startSample({ REDIS_URL: redis.url })));
+    for (const word of [...WORDS, 'qeueu']) expect(await one.status(word)).toBe(202);
+
+    await other.logged(...found, 'word.invalid "qeueu"');
+    for (const word of WORDS) expect(await other.status(word)).toBe(200);
+    expect(await one.stop('SIGINT')).toEqual([null, 'SIGINT']);
+    await until(async () => (await other.status('qeueu')) === 404);
+    expect(readdirSync(one.cwd)).toEqual([]);
+  }, 60_000);
 });
