@@ -68,9 +68,9 @@ export class HandlerSubscriber implements Subscriber {
   private pumping = false;
 
   constructor(
-    private readonly host: Host,
+    protected readonly host: Host,
     readonly activity: Activity,
-    private readonly mailbox: Mailbox,
+    protected readonly mailbox: Mailbox,
     private readonly handler: Handler,
     private readonly concurrency: number,
   ) {}
@@ -103,6 +103,10 @@ export class HandlerSubscriber implements Subscriber {
     this.activity.end();
   }
 
+  protected enabled(): boolean {
+    return this.host.handling;
+  }
+
   private wake(): void {
     if (this.beginPumping()) void RESOLVED.then(this.pump);
   }
@@ -114,7 +118,7 @@ export class HandlerSubscriber implements Subscriber {
   }
 
   private canStart(): boolean {
-    return this.running < this.concurrency && this.mailbox.size > 0 && this.host.handling;
+    return this.running < this.concurrency && this.mailbox.size > 0 && this.enabled();
   }
 
   private readonly pump = (): void => {

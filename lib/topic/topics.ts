@@ -1,4 +1,4 @@
-import { Observable, type Observer } from 'rxjs';
+import { Observable } from 'rxjs';
 import { type Host, Phase, type Receive, type Storage, type TopicBus } from '../backend/backend.js';
 import * as check from '../common/check.js';
 import { show } from '../common/describe.js';
@@ -21,15 +21,11 @@ import { Activity } from './activity.js';
 import { HandlerSubscriber } from './handler-subscriber.js';
 import { IteratorSubscriber } from './iterator-subscriber.js';
 import { Mailbox } from './mailbox.js';
+import { ObserverSubscriber } from './observer-subscriber.js';
 import { BUFFER_DEFAULTS } from './subscribe-options.js';
 import type { Subscriber } from './subscriber.js';
 
 const checkOptions = check.shape<TopicPublishOptions>({ headers: checkHeaders });
-
-async function forward<T>(messages: AsyncIterable<T>, observer: Observer<T>): Promise<void> {
-  for await (const message of messages) observer.next(message);
-  observer.complete();
-}
 
 /** The application's subscriptions: routes each published message to those that match. */
 export class Topics {
@@ -83,9 +79,12 @@ export class Topics {
     this.assertOpen();
     return new Observable((observer) => {
       if (this.host.phase === Phase.Closed) return observer.complete();
-      const messages = this.iterate(patterns, {});
-      void forward(messages, observer);
-      return () => messages.unsubscribe();
+      const mailbox = this.mailbox(`observe(${show(patterns)})`, {});
+      return this.attach(
+        patterns,
+        new ObserverSubscriber(this.host, this.activity, mailbox, observer),
+        mailbox,
+      );
     });
   }
 

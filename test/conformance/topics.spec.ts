@@ -108,6 +108,15 @@ eachBackend('topics', ({ boot, local, persistent }) => {
     expect(await Promise.all(results)).toEqual([[0], [0, 1, 2]]);
   });
 
+  it('feeds an observer before start(), and is idle only once it has', async () => {
+    const { topics, mq } = await boot({ autoStart: false });
+    const { seen, record } = recorder();
+    topics.observe('t').subscribe(record);
+    await Promise.all(range(200).map((i) => topics.publish('t', i)));
+    await mq.idle();
+    expect(seen).toEqual(range(200));
+  });
+
   it.each([
     ['drop-oldest', [3, 4]],
     ['drop-newest', [0, 1]],
