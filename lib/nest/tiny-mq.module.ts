@@ -123,7 +123,13 @@ function rootModule({ imports = [], providers = [] }: DynamicModule): DynamicMod
 }
 
 function engineProvider(provide: string, make: (engine: Engine) => unknown): Provider {
-  return { provide, useFactory: (engine: Engine) => engine.orClose(() => make(engine)), inject: [ENGINE] };
+  const useFactory = (engine: Engine | undefined): Promise<unknown> => {
+    if (engine) return engine.orClose(() => make(engine));
+    throw new ConfigurationError(
+      'TinyMqModule.forFeature() needs TinyMqModule.forRoot() in the root module.',
+    );
+  };
+  return { provide, useFactory, inject: [{ token: ENGINE, optional: true }] };
 }
 
 @Module({})

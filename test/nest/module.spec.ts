@@ -112,6 +112,12 @@ describe('the module', () => {
     expect(app.get(Feature).seen).toBe(await set.open('seen'));
   });
 
+  it('says that forFeature needs forRoot', async () => {
+    await expect(boot(null, { imports: [TinyMqModule.forFeature({})] })).rejects.toThrow(
+      'needs TinyMqModule.forRoot()',
+    );
+  });
+
   it('refuses a second forRoot at once', async () => {
     const backend = fileBackend({ dir: tempDir(), lockTimeoutMs: Infinity });
     @Module({ imports: [TinyMqModule.forRoot({ backend })] })
