@@ -1,0 +1,178 @@
+import { expect, it } from '@jest/globals';
+import fc from 'fast-check';
+import { PermanentError, type QueueMessage, RetryLater } from '../../lib/index.js';
+import { type Ending, ReferenceQueue, SETTINGS } from '../support/reference-queue.js';
+import { openRig, quiet, type Rig, START } from '../support/rig.js';
+import { SimDisk } from '../support/sim-disk.js';
+
+const sometimes = <T>(...values: T[]) => fc.option(fc.constantFrom(...values), { nil: undefined, freq: 2 });
+const item = fc.record({
+  priority: sometimes(-1, 1),
+  delayMs: sometimes(500, 3000),
+  group: sometimes('a', 'b'),
+  dedupeKey: sometimes('k', 'l'),
+  latest: fc.boolean(),
+});
+const step = <const Type extends string, T extends object>(
+  weight: number,
+  type: Type,
+  fields: { [K in keyof T]: fc.Arbitrary<T[K]> },
+) => ({
+  weight,
+  arbitrary: fc.record<T>(fields).map((values) => ({ type, ...(values as T) })),
+});
+const steps = fc.array(
+  fc.oneof(
+    step(6, 'publish', {
+      items: fc.array(item, { minLength: 1, maxLength: 3 }),
+      diskFull: fc.nat(5).map((n) => n === 3),
+    }),
+    step(8, 'end', {
+      pick: fc.nat(),
+      ending: fc.constantFrom<Ending>('complete', 'fail', 'permanent', 'later'),
+    }),
+    step(2, 'advance', { ms: fc.constantFrom(400, 1000, 4000) }),
+    step(2, 'cancel', { pick: fc.nat() }),
+    step(1, 'retryDead', { pick: fc.nat() }),
+    step(1, 'pause', { paused: fc.boolean() }),
+    step(1, 'schedule', { on: fc.boolean() }),
+    step(3, 'restart', { how: fc.constantFrom('close', 'kill', 'power cut') }),
+    step(2, 'compact', {}),
+  ),
+  { minLength: 10, maxLength: 60, size: 'max' },
+);
+type Step = typeof steps extends fc.Arbitrary<(infer S)[]> ? S : never;
+
+const ERRORS = {
+  fail: () => new Error('failed'),
+  permanent: () => new PermanentError('failed'),
+  later: () => new RetryLater(700),
+};
+
+/** Does each step to the real queue, whose handlers wait to be told how to end, and to the reference. */
+class Pair {
+  private readonly reference = new ReferenceQueue(START);
+  private readonly running = new Map<string, (ending: Ending) => void>();
+  private readonly starts: string[] = [];
+  private disk = new SimDisk();
+  private rig!: Rig;
+  private serial = 0;
+
+  constructor(private readonly fsync: 'interval' | 'always') {}
+
+  async boot() {
+    this.running.clear();
+    const { disk, fsync, reference } = this;
+    const rig = (this.rig = await openRig({ disk, fsync, queues: { q: SETTINGS }, now: reference.now }));
+    rig.mq.consume('q', (message) => this.handle(message));
+    await rig.engine.booted();
+    await this.compare();
+  }
+
+  async take(step: Step) {
+    const { reference, rig, disk } = this;
+    const { mq } = rig;
+    const among = (ids: string[], pick: number) => ids[pick % ids.length] ?? '999999999';
+    if (step.type === 'publish') {
+      const items = step.items.map(({ latest, ...options }) => ({
+        ...options,
+        data: `data ${this.serial++}`,
+        dedupe: latest && options.dedupeKey ? ('latest' as const) : undefined,
+      }));
+      disk.full = step.diskFull;
+      const publishing = items.length > 1 ? mq.publishMany('q', items) : this.publishOne(items[0]);
+      const results = await publishing.catch(
+        (error) => void expect(step.diskFull && error.code).toBe('STORAGE'),
+      );
+      disk.full = false;
+      results?.forEach((result, i) => reference.publish(items[i], result));
+    } else if (step.type === 'end') {
+      const id = among([...this.running.keys()], step.pick);
+      if (!this.running.has(id)) return;
+      this.running.get(id)!(step.ending);
+      reference.end(id, step.ending);
+    } else if (step.type === 'advance') {
+      const end = reference.now + step.ms;
+      while (rig.clock.step(end)) {
+        reference.now = rig.clock.now();
+        await this.compare();
+      }
+      reference.now = end;
+    } else if (step.type === 'cancel') {
+      const id = among(reference.ids(), step.pick);
+      expect(await mq.cancel('q', id)).toBe(reference.cancel(id));
+    } else if (step.type === 'retryDead') {
+      const id = among(reference.revivable(), step.pick);
+      expect(await mq.retryDead('q', id)).toBe(reference.retryDead(id));
+    } else if (step.type === 'pause') {
+      await (step.paused ? mq.pause('q') : mq.resume('q'));
+      reference.paused = step.paused;
+    } else if (step.type === 'schedule') {
+      await (step.on
+        ? mq.schedule('q', 's', { cron: '*/5 * * * * *', data: 'tick' })
+        : mq.unschedule('q', 's'));
+      reference.schedule(step.on);
+    } else if (step.type === 'restart') {
+      if (step.how === 'power cut' && this.fsync === 'interval') await rig.sync();
+      const left = step.how === 'close' ? undefined : disk.after(step.how === 'kill' ? 'kill' : 'nothing');
+      await this.close();
+      this.disk = left ?? disk.after('nothing');
+      reference.restart(step.how !== 'close');
+      return this.boot();
+    } else {
+      await rig.compact();
+    }
+    await this.compare();
+  }
+
+  async close() {
+    // The reference knows nothing of draining.
+    this.rig.engine.host.handling = false;
+    await this.rig.engine.close();
+    expect(this.disk.descriptors.size).toBe(0);
+  }
+
+  private async publishOne({ data, ...options }: { data: string }) {
+    return [await this.rig.mq.publish('q', data, options)];
+  }
+
+  private handle({ id, data, attempt, signal }: QueueMessage) {
+    this.starts.push(`${id} ${data} ${attempt}`);
+    return new Promise((resolve, reject) => {
+      const end = (ending: Ending) => {
+        this.running.delete(id);
+        if (ending === 'complete') resolve(`result of ${data}`);
+        else reject(ERRORS[ending]());
+      };
+      this.running.set(id, end);
+      signal.addEventListener('abort', () => end('fail'));
+    });
+  }
+
+  private async compare() {
+    const { rig, reference } = this;
+    await rig.commit();
+    await quiet(this.disk);
+    const found = await rig.messages();
+    reference.catchUp(found.map(({ id }) => id));
+    for (const start of this.starts.splice(0)) reference.start(start);
+    reference.assertNothingCanStart();
+    expect(found).toMatchObject(reference.messages());
+    expect((await rig.mq.stats('q')).paused).toBe(reference.paused);
+    expect((await rig.mq.schedules('q'))[0]?.nextAt).toBe(reference.nextRun);
+  }
+}
+
+it.each(['interval', 'always'] as const)(
+  'a queue with fsync %s does what a simple reference does',
+  async (fsync) => {
+    const property = fc.asyncProperty(steps, async (list) => {
+      const pair = new Pair(fsync);
+      await pair.boot();
+      for (const step of list) await pair.take(step);
+      await pair.close();
+    });
+    await fc.assert(property, { seed: fsync.length, numRuns: Number(process.env.MODEL_RUNS ?? 100) });
+  },
+  600_000,
+);

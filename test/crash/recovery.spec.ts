@@ -1,0 +1,101 @@
+import { describe, expect, it } from '@jest/globals';
+import type { QueueMessage } from '../../lib/index.js';
+import { aborted, cleanUp, until } from '../support/app.js';
+import { openRig, quiet } from '../support/rig.js';
+import { type Call, SimDisk } from '../support/sim-disk.js';
+
+async function open(disk: SimDisk) {
+  const rig = await openRig({ disk, queues: { a: {}, b: {} }, segmentBytes: 10_000 });
+  cleanUp(() => rig.engine.close());
+  return rig;
+}
+
+async function afterPowerCut(disk: SimDisk) {
+  return (await (await open(disk.after('nothing'))).messages()).map(({ data }) => data);
+}
+
+describe('left to its own timers, the log', () => {
+  it('syncs what was published, and tries again if that fails', async () => {
+    const disk = new SimDisk();
+    const { mq, logs } = await open(disk);
+    await mq.publish('a', 'word');
+    const calls: Call[] = [];
+    disk.onCall = (call) => (calls.push(call) === 1 ? 'EIO' : undefined);
+    await until(() => calls.filter((call) => call === 'sync').length === 2);
+    expect(await afterPowerCut(disk)).toEqual(['word']);
+    expect(logs).toEqual([expect.stringContaining('may not survive a power cut')]);
+  });
+
+  it('starts nothing while the disk is full, and goes on when it clears', async () => {
+    const disk = new SimDisk();
+    const { mq, engine, logs } = await open(disk);
+    const handled: unknown[] = [];
+    mq.consume('a', ({ data, attempt }) => void handled.push([data, attempt]));
+    await mq.publish('a', 'word');
+    disk.full = true;
+    await engine.booted();
+    await expect(mq.publish('a', 'refused')).rejects.toMatchObject({ code: 'STORAGE' });
+    expect(handled).toEqual([]);
+    disk.full = false;
+    await until(() => handled.length > 0);
+    await mq.idle();
+    expect(handled).toEqual([['word', 1]]);
+    expect(logs).toEqual([expect.stringContaining('until the disk recovers')]);
+  });
+});
+
+it('an application boots on a full disk, though it cannot set a torn tail aside', async () => {
+  const disk = new SimDisk();
+  const { mq } = await open(disk);
+  await mq.publish('a', 'word');
+  let left!: SimDisk;
+  disk.onCall = (call) => {
+    if (call === 'write') return 'half';
+    if (call === 'truncate') left ??= disk.after('kill');
+  };
+  await expect(mq.publish('a', 'torn'.repeat(20))).rejects.toMatchObject({ code: 'STORAGE' });
+  disk.onCall = () => {};
+
+  left.full = true;
+  const next = await open(left);
+  expect(next.logs).toEqual([expect.stringContaining('could not set them aside')]);
+  left.full = false;
+  await next.mq.publish('a', 'more');
+  await next.engine.close();
+  expect(await afterPowerCut(left)).toEqual(['word', 'more']);
+});
+
+describe('while a suspect runs alone', () => {
+  /** Kills the process twice while `a` and `b` each run a message, and boots a third time. */
+  async function withSuspects() {
+    let disk = new SimDisk();
+    for (let boots = 1; ; boots++) {
+      const { mq, engine } = await open(disk);
+      const started: unknown[] = [];
+      const handle = ({ data, signal }: QueueMessage) => {
+        started.push(data);
+        return data === 'question' ? 'answer' : aborted(signal);
+      };
+      for (const queue of ['a', 'b']) {
+        mq.consume(queue, handle);
+        if (boots === 1) await mq.publish(queue, `suspect of ${queue}`);
+      }
+      await engine.booted();
+      await quiet(disk);
+      if (boots === 3) return { mq, disk, started };
+      disk = disk.after('kill');
+    }
+  }
+
+  it("another suspect's queue starts nothing that could kill it", async () => {
+    const { mq, disk, started } = await withSuspects();
+    await mq.publish('b', 'more poison');
+    await quiet(disk);
+    expect(started).toEqual(['suspect of a']);
+  });
+
+  it('that queue still answers a request, which the suspect may be waiting for', async () => {
+    const { mq } = await withSuspects();
+    expect(await mq.request('b', 'question')).toBe('answer');
+  });
+});

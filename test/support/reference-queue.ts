@@ -1,0 +1,197 @@
+import assert from 'node:assert/strict';
+import type { MessageInfo, PublishItem, PublishResult } from '../../lib/index.js';
+
+export type Ending = 'complete' | 'fail' | 'permanent' | 'later';
+
+const BACKOFF_MS = 1000;
+const EVERY_MS = 5000;
+export const SETTINGS = {
+  concurrency: 2,
+  attempts: 2,
+  maxCrashes: 3,
+  backoff: () => BACKOFF_MS,
+  keepCompletedMs: 6000,
+};
+
+interface Message extends Pick<PublishItem, 'data' | 'group' | 'dedupeKey'> {
+  id: string;
+  priority: number;
+  state: 'waiting' | 'running' | 'dead' | 'completed';
+  /** When it is due, or when it finished. */
+  time: number;
+  attempts: number;
+  crashes: number;
+  replaced?: boolean;
+  revived?: boolean;
+  result?: string;
+  reason?: 'failed' | 'crashed';
+}
+
+const unfinished = ({ state }: Message) => state === 'waiting' || state === 'running';
+const isSuspect = ({ crashes }: Message) => crashes >= 2;
+
+/** One queue as the documentation describes it: an array, and no disk. It judges each start it is told of. */
+export class ReferenceQueue {
+  paused = false;
+  nextRun: number | undefined;
+  private all: Message[] = [];
+  private highestId = 0;
+
+  constructor(public now: number) {}
+
+  ids() {
+    return this.all.map(({ id }) => id);
+  }
+
+  /** The dead, except those that would return to a key or group that has moved on, where no order is promised. */
+  revivable() {
+    const clash = (a: Message, b: Message) =>
+      (a.group && a.group === b.group) || (a.dedupeKey && a.dedupeKey === b.dedupeKey);
+    const others = this.all.filter(unfinished);
+    return this.all.flatMap((m) => (m.state === 'dead' && !others.some((o) => clash(m, o)) ? m.id : []));
+  }
+
+  publish(item: PublishItem, { id, duplicate }: PublishResult) {
+    const { data, group, dedupeKey, priority = 0, delayMs } = item;
+    const twin = this.all.find((m) => dedupeKey && m.dedupeKey === dedupeKey && unfinished(m));
+    assert.equal(duplicate ? id : undefined, twin?.id);
+    const time = delayMs === undefined ? (twin?.time ?? 0) : this.now + delayMs;
+    if (twin) {
+      if (item.dedupe) Object.assign(twin, { data, time, replaced: twin.state === 'running' });
+      return;
+    }
+    assert.ok(Number(id) > this.highestId, `Id ${id} follows ${this.highestId}`);
+    this.highestId = Number(id);
+    this.all.push({ id, data, group, dedupeKey, priority, time, state: 'waiting', attempts: 0, crashes: 0 });
+  }
+
+  /** `seen` is the id, data and attempt that a handler was called with. */
+  start(seen: string) {
+    const message = this.startable().find(
+      ({ id, data, attempts }) => seen === `${id} ${data} ${attempts + 1}`,
+    );
+    assert.ok(message, `${seen} started out of turn`);
+    Object.assign(message, { state: 'running', replaced: false });
+  }
+
+  assertNothingCanStart() {
+    assert.equal(`${this.startable().map(({ id }) => id)}`, '', 'A message that could start did not');
+  }
+
+  end(id: string, ending: Ending) {
+    const message = this.find(id)!;
+    const last = ending === 'permanent' || (ending === 'fail' && message.attempts + 1 >= SETTINGS.attempts);
+    if (ending === 'complete' || last) {
+      if (message.replaced) Object.assign(message, { state: 'waiting', attempts: 0 });
+      else if (last) this.finish(message, { state: 'dead', reason: 'failed' });
+      else this.finish(message, { state: 'completed', result: `result of ${message.data}` });
+      return;
+    }
+    message.state = 'waiting';
+    message.attempts = message.replaced ? 0 : message.attempts + Number(ending === 'fail');
+    message.time = Math.max(message.time, this.now + (ending === 'fail' ? BACKOFF_MS : 700));
+  }
+
+  cancel(id: string) {
+    const message = this.find(id);
+    if (!message || !unfinished(message)) return false;
+    this.all = this.all.filter((other) => other !== message);
+    return true;
+  }
+
+  retryDead(id: string) {
+    const message = this.find(id);
+    if (message)
+      Object.assign(message, {
+        state: 'waiting',
+        time: 0,
+        attempts: 0,
+        crashes: 0,
+        reason: undefined,
+        revived: true,
+      });
+    return message ? 1 : 0;
+  }
+
+  schedule(on: boolean) {
+    this.nextRun = on ? (this.nextRun ?? this.followingRun()) : undefined;
+  }
+
+  restart(crashed: boolean) {
+    for (const message of this.all) {
+      if (message.state !== 'running') continue;
+      message.state = 'waiting';
+      message.crashes += Number(crashed);
+    }
+  }
+
+  /** Does what happens by itself. `realIds` tells which id a scheduled message was given. */
+  catchUp(realIds: string[]) {
+    this.all = this.all.filter(
+      (m) => m.state !== 'completed' || m.time + SETTINGS.keepCompletedMs > this.now,
+    );
+    if (this.nextRun !== undefined && this.nextRun <= this.now) {
+      this.publish({ data: 'tick' }, { id: realIds.at(-1)!, duplicate: false });
+      this.nextRun = this.followingRun();
+    }
+    if (this.paused || this.all.some((m) => m.state === 'running' && isSuspect(m))) return;
+    for (let first; (first = this.due().find(isSuspect)) && first.crashes >= SETTINGS.maxCrashes;) {
+      this.finish(first, { state: 'dead', reason: 'crashed' });
+    }
+  }
+
+  /** What `list` should give. */
+  messages(): Partial<MessageInfo>[] {
+    return this.all.map(({ id, data, group, dedupeKey, priority, state, time, attempts, result, reason }) => {
+      const shown = state !== 'waiting' ? state : time > this.now ? 'delayed' : 'ready';
+      const optional = Object.entries({
+        group,
+        dedupeKey,
+        result,
+        reason,
+        dueAt: shown === 'delayed' && time,
+      });
+      const attempt = attempts + Number(state === 'running');
+      return {
+        id,
+        data,
+        priority,
+        attempt,
+        state: shown,
+        ...Object.fromEntries(optional.filter(([, v]) => v)),
+      };
+    });
+  }
+
+  /** Waiting, due, and first of their group. */
+  private due() {
+    const headOf = (group: string) => this.all.find((m) => m.group === group && unfinished(m));
+    return this.all.filter(
+      (m) => m.state === 'waiting' && m.time <= this.now && (!m.group || headOf(m.group) === m),
+    );
+  }
+
+  /** Those that may start next: a suspect alone, or else of the highest priority the oldest, or a group's turn. */
+  private startable() {
+    const running = this.all.filter(({ state }) => state === 'running');
+    if (this.paused || running.length >= SETTINGS.concurrency || running.some(isSuspect)) return [];
+    const due = this.due();
+    const suspect = due.find(isSuspect);
+    if (suspect) return running.length === 0 ? [suspect] : [];
+    const top = due.filter(({ priority }) => due.every((other) => other.priority <= priority));
+    const oldest = top.find(({ group, revived }) => !group && !revived);
+    return top.filter((m) => m.group || m.revived || m === oldest);
+  }
+
+  private finish(message: Message, outcome: Partial<Message>) {
+    Object.assign(message, { time: this.now, attempts: message.attempts + 1 }, outcome);
+  }
+
+  private followingRun() {
+    return (Math.floor(this.now / EVERY_MS) + 1) * EVERY_MS;
+  }
+
+  private find(id: string) {
+    return this.all.find((message) => message.id === id);
+  }
+}
