@@ -1,6 +1,6 @@
 import { describe, expect, it } from '@jest/globals';
-import type { QueueMessage } from '../../lib/index.js';
-import { aborted, cleanUp, until } from '../support/app.js';
+import { fileBackend, type QueueMessage, TinyMqModule } from '../../lib/index.js';
+import { aborted, cleanUp, compile, tempDir, until } from '../support/app.js';
 import { openRig, quiet } from '../support/rig.js';
 import { type Call, SimDisk } from '../support/sim-disk.js';
 
@@ -63,6 +63,19 @@ it('an application boots on a full disk, though it cannot set a torn tail aside'
   await next.mq.publish('a', 'more');
   await next.engine.close();
   expect(await afterPowerCut(left)).toEqual(['word', 'more']);
+});
+
+it('a kept result survives a boot in which its queue is declared before consume gives the options', async () => {
+  const backend = fileBackend({ dir: tempDir() });
+  for (const round of ['publish', 'restart']) {
+    const { app, mq } = await compile({ backend }, { imports: [TinyMqModule.forFeature({ queues: ['q'] })] });
+    await mq.publish('q', round);
+    mq.consume('q', () => 'result', { keepCompletedMs: 3_600_000 });
+    await app.init();
+    await mq.idle();
+    expect(await mq.get('q', '1')).toMatchObject({ result: 'result' });
+    await app.close();
+  }
 });
 
 describe('while a suspect runs alone', () => {

@@ -49,9 +49,11 @@ export class Timekeeper {
     const first = backlog.shelves.first(place);
     if (first === undefined) return Infinity;
     const { time } = first.plan;
+    if (place === Place.Delayed) return time;
+    // Until the boot has ended, a consumer may yet bring options that keep finished messages for longer.
+    if (ledger.host.phase === Phase.Booting) return Infinity;
     if (place === Place.Dead) return time + settings.keepDeadMs;
     if (place === Place.Completed) return time + settings.keepCompletedMs;
-    if (place === Place.Delayed) return time;
     // A schedule that cannot publish now stays due, and fires once when it can.
     const canPublish = ledger.host.phase === Phase.Running && backlog.unfinished < settings.maxSize;
     return canPublish ? Math.max(time, this.notBefore) : Infinity;
