@@ -59,7 +59,7 @@ function controls(n) {
 const scenarios = {
   /** Says what it finds, and when told to, publishes and handles until it is killed. */
   async load() {
-    const payloadOf = (label) => ({ label, filler: label.repeat(label.endsWith('7') ? 6000 : 10) });
+    const payloadOf = (label) => ({ label, filler: label.repeat(label.endsWith('77') ? 20_000 : 10) });
     const check = (data) =>
       data.filler === payloadOf(data.label).filler || note('error', `${data.label} changed`);
     const options = { concurrency: 32, maxSize: 300, maxCrashes: 1e6, attempts: 2, backoff: () => 2 };

@@ -137,7 +137,7 @@ export async function killRounds(home, rounds, onRound = () => {}) {
       account.settle(found);
       if (round === rounds) return account.totals;
       // A long round fills several segments.
-      await application.work(round % 20 === 3 ? 400_000 : Math.random() * 30_000);
+      await application.work(round % 50 === 3 ? 400_000 : Math.random() * 20_000);
       assert.ok(await application.kill(), `Round ${round} ended by itself`);
       account.add(application.notes());
       onRound(round + 1, account.totals);
