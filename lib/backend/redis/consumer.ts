@@ -68,6 +68,8 @@ export class Consumer {
         await new Promise<void>((resolve) => (shift.onEnd = resolve));
         this.stopping.delete(shift);
       }
+      // The first lets a take that is under way arrive, and the second lets its jobs go back.
+      await this.queue.link.barrier();
       await this.queue.link.barrier();
     };
   }
@@ -81,8 +83,8 @@ export class Consumer {
     else if (this.attending) this.attend();
     else if (wasAttending) void this.keeper.chore({ op: 'leave' });
     if (phase >= Phase.Stopped) this.abortAll();
-    this.wakes++;
-    this.fill();
+    if (this.attending) this.wake();
+    else this.fill();
   }
 
   wake(): void {

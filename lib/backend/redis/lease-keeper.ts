@@ -1,7 +1,7 @@
 import { nextRun } from '../../common/cron.js';
 import { show } from '../../common/describe.js';
 import { CancelledError } from '../../common/errors.js';
-import { flipPriority, items, type Job, type List, type Notices, type Op } from './protocol.js';
+import { finite, flipPriority, items, type Job, type List, type Notices, type Op } from './protocol.js';
 import { type Loss, type QueueState, RedisLease } from './redis-lease.js';
 
 const SWEEP_LIMIT = 1000;
@@ -105,8 +105,4 @@ export class LeaseKeeper {
       link.report(`Queue ${show(name)} cannot use Redis, and will keep trying`, error, { queue: name });
     this.failing = true;
   }
-}
-
-export function finite(limit: number): number | undefined {
-  return limit === Infinity ? undefined : limit;
 }

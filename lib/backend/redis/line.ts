@@ -1,3 +1,4 @@
+import type { Socket } from 'node:net';
 import { show } from '../../common/describe.js';
 import { BackendUnavailableError, ClosedError } from '../../common/errors.js';
 import { type Cancel, realTimer } from '../../common/time.js';
@@ -31,6 +32,7 @@ export class Line {
   private readonly resting: (() => void)[] = [];
   private ticks = 0;
   private silentTicks = 0;
+  private bytesRead: number | undefined;
   private problem = 'no answer';
   private cancelTick: Cancel | undefined;
 
@@ -105,9 +107,18 @@ export class Line {
     for (const resume of this.resting.splice(0)) resume();
   }
 
+  /** A `Cluster` has none of its own. */
+  private get socket(): Socket | undefined {
+    return (this.client as { stream?: Socket } | undefined)?.stream;
+  }
+
   private tick(): void {
     this.cancelTick = realTimer(TICK_MS, () => this.tick());
     const waiting = !this.ready || this.requests.size > 0;
+    // A large answer may take long to arrive, which is not silence.
+    const bytesRead = this.ready ? this.socket?.bytesRead : undefined;
+    if (bytesRead !== undefined && bytesRead !== this.bytesRead) this.silentTicks = 0;
+    this.bytesRead = bytesRead;
     if (waiting && ++this.silentTicks % PATIENCE_TICKS === 0) {
       this.drop('no answer');
       this.failAll(this.unavailable());
@@ -138,12 +149,12 @@ export class Line {
   }
 
   private hangUp(): void {
-    const { client } = this;
+    const { client, socket } = this;
     this.client = undefined;
     this.ready = false;
     client?.disconnect();
     // On its own, ioredis waits for the server's goodbye under a timer that a test may have faked.
-    if (client && 'stream' in client) client.stream.destroy();
+    socket?.destroy();
   }
 
   private failAll(error: Error): void {

@@ -91,7 +91,7 @@ export class Link {
     });
   }
 
-  /** Repeats an operation through an outage, unless the application is closing. It must bear repeating. */
+  /** Repeats an operation through an outage, unless the application is closing. Repeats are marked `again`. */
   insist<T = void>(op: Op): Promise<T> {
     return this.call<T>(op).catch(async (error: unknown) => {
       const hopeless = this.host.phase >= Phase.Draining && this.commands.isOut;

@@ -67,6 +67,11 @@ export function items<T>(list: List<T>): T[] {
   return Array.isArray(list) ? list : [];
 }
 
+/** JSON has no `Infinity`, so a limit that is none is left out. */
+export function finite(limit: number): number | undefined {
+  return limit === Infinity ? undefined : limit;
+}
+
 /** Any text as part of a key: readable where it can be, and with no colon, space or lone surrogate. */
 export function toKeyName(text: string): string {
   return text.replace(/[%:{} \p{Cc}\p{Cs}]/gu, (c) => `%${c.charCodeAt(0).toString(16).padStart(4, '0')}`);

@@ -108,7 +108,7 @@ export class RedisLease implements Lease {
   private end(outcome: string, details: object, stored: (() => void) | undefined): void {
     const { id, token } = this;
     const { link, key, name, leaseMs } = this.queue;
-    const lease = { id, token, starts: this.job.ats, leaseMs };
+    const lease = { id, token, starts: this.job.ats, stalls: this.job.stc, leaseMs };
     const op: Op = { op: 'settle', queue: key, ...lease, outcome, progress: this.progressed, ...details };
     this.ending = true;
     link.insist<Loss | 'stored' | 'superseded'>(op).then(

@@ -12,9 +12,10 @@ import type {
 import type { BackendQueue, Draft, QueueSettings, Runner, ScheduleDraft } from '../backend.js';
 import { queueFullError } from '../refusals.js';
 import { Consumer } from './consumer.js';
-import { finite } from './lease-keeper.js';
+
 import type { Link } from './link.js';
 import {
+  finite,
   flipPriority,
   type Found,
   fromKeyName,

@@ -85,7 +85,12 @@ export class RedisSet implements SetStore {
 
   write(changes: SetChanges): Promise<void> {
     return this.inTurn(async () => {
-      for (const change of piecesOf(changes)) await this.exchange({ change });
+      const [first, ...rest] = piecesOf(changes);
+      await this.exchange({ change: first });
+      if (rest.length === 0) return;
+      // Until the write ends, the copy ignores what others do to its values. So it catches up afterwards.
+      for (const change of rest) await this.link.call({ op: 'exchange', set: this.set, change });
+      this.pull();
     });
   }
 

@@ -1,9 +1,9 @@
 import { decode, encode } from '../../common/codec.js';
 import type { MessageHeaders } from '../../types/queue.js';
 import type { QueueSettings, Receive, TopicBus } from '../backend.js';
-import { finite } from './lease-keeper.js';
+
 import type { Link } from './link.js';
-import { metaOf, toKeyName } from './protocol.js';
+import { finite, metaOf, toKeyName } from './protocol.js';
 import { type Full, refuseFull, toWire } from './redis-queue.js';
 
 /** Without a binding, it removes the queue's. */

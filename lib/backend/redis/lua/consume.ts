@@ -54,8 +54,12 @@ end
 
 function ops.settle(op, q)
   local loss = lossOf(q, op, op.leaseMs)
-  if loss then return loss end
   local id, job = op.id, q[op.id]
+  -- A job that moved on without stalling was settled by an earlier try, whose answer was lost.
+  if loss and op.again and (loss == 'removed' or (call('HGET', job, 'stc') or nil) == op.stalls) then
+    return 'stored'
+  end
+  if loss then return loss end
   local rerunAt, replyTo = unpack(call('HMGET', job, 'rerunAt', 'replyTo'))
   if rerunAt or op.outcome == 'retrying' then
     local delay = math.max(op.delayMs or 0, (rerunAt or 0) - now)

@@ -56,6 +56,7 @@ local function add(q, draft)
 end
 
 function ops.publish(op, q)
+  assertMemory()
   local refusal = lackOfRoom(q, op.drafts, op.maxSize)
   if refusal then return refusal end
   local results = {}
@@ -96,6 +97,7 @@ local function matches(pattern, topic)
 end
 
 function ops.topic(op)
+  assertMemory()
   ops.bind(op)
   if not bindings then
     bindings = record(call('HGETALL', bindingsKey))

@@ -21,6 +21,16 @@ elseif format ~= '${FORMAT}' then
   return { err = 'FORMAT ' .. format }
 end
 
+-- A full Redis refuses a script only until its first write. So ask once, for the operations that add
+-- data, and then write, so that consumers can go on and make room.
+local probe = redis.pcall('SETNX', KEYS[1], '${FORMAT}')
+local outOfMemory = type(probe) == 'table' and string.find(probe.err, 'OOM') and probe.err
+if outOfMemory then call('PERSIST', KEYS[1]) end
+
+local function assertMemory()
+  if outOfMemory then error(outOfMemory, 0) end
+end
+
 -- A queue's keys by their suffix: q.delayed, q[id], and q[''] for what they all start with.
 local function queue(name)
   queues[name] = queues[name] or setmetatable({ name = name }, { __index = function(q, suffix)

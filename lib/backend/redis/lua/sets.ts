@@ -16,6 +16,7 @@ function ops.exchange(op)
   end
 
   local change, won = op.change or { added = {}, deleted = {} }, {}
+  if op.claims or #change.added > 0 then assertMemory() end
   if change.cleared then call('UNLINK', members) end
   if #change.added > 0 then call('SADD', members, unpack(change.added)) end
   if #change.deleted > 0 then call('SREM', members, unpack(change.deleted)) end

@@ -1,0 +1,169 @@
+import { expect, it, jest } from '@jest/globals';
+import { Injectable } from '@nestjs/common';
+import { Queue } from 'bullmq';
+import { boot, cleanUp, gate, range, until } from '../support/app.js';
+import { QueueConsumer, RetryLater } from '../../lib/index.js';
+import { clientOf, describeWithRedis } from '../support/redis.js';
+
+const HOUR = 3_600_000;
+const UNSUPPORTED = { code: 'UNSUPPORTED_FEATURE' };
+const queues = { q: {} };
+
+describeWithRedis('queues on Redis', (redis) => {
+  it('refuse a group, and store nothing of that call', async () => {
+    const { mq } = await redis.boot({ queues });
+    await expect(mq.publish('q', 1, { group: 'g' })).rejects.toMatchObject(UNSUPPORTED);
+    await expect(mq.request('q', 1, { group: 'g' })).rejects.toMatchObject(UNSUPPORTED);
+    await expect(mq.publishMany('q', [{ data: 1 }, { data: 2, group: 'g' }])).rejects.toMatchObject(
+      UNSUPPORTED,
+    );
+    expect((await mq.stats('q')).ready).toBe(0);
+  });
+
+  it('refuse to wait for room, at boot or when the consumer comes', async () => {
+    @Injectable()
+    class Bounded {
+      @QueueConsumer('q', { maxSize: 1 })
+      handle() {}
+    }
+    await expect(redis.boot({ queues: { q: { maxSize: 1 } } })).rejects.toMatchObject(UNSUPPORTED);
+    await expect(boot({ backend: redis.backend() }, { providers: [Bounded] })).rejects.toMatchObject(
+      UNSUPPORTED,
+    );
+    const { mq, topics } = await redis.boot({ queues });
+    expect(() => mq.consume('q', () => {}, { maxSize: 1 })).toThrow("whenFull: 'reject'");
+    expect(() => topics.subscribe('t', () => {}, { durable: 'd', maxSize: 1 })).toThrow("whenFull: 'reject'");
+  });
+
+  it('leave no key behind for finished messages', async () => {
+    const { mq, topics, app } = await redis.boot();
+    const started = gate();
+    mq.consume<string>(
+      'q',
+      ({ data, attempt, progress, signal }) => {
+        progress(1);
+        if (data === 'dies' || (data === 'retries' && attempt === 1)) throw new Error(data);
+        if (data === 'later') throw new RetryLater(HOUR);
+        if (data === 'hangs')
+          return new Promise((end) => (signal.addEventListener('abort', end), started.open()));
+      },
+      { backoff: { delayMs: 0 } },
+    );
+    topics.subscribe('t', () => {}, { durable: 'd' });
+    for (const data of ['dies', 'retries', 'later']) await mq.publish('q', data, { dedupeKey: data });
+    await Promise.all([mq.request('q', 'asked', { priority: 3 }), topics.publish('t', 1)]);
+    await mq.idle();
+    const { id } = await mq.publish('q', 'hangs', { dedupeKey: 'k' });
+    await started.opened;
+    await mq.publish('q', 'newer', { dedupeKey: 'k', dedupe: 'latest' });
+    await mq.cancel('q', id);
+    await mq.schedule('q', 's', { cron: '0 0 1 1 *' });
+    expect([await mq.unschedule('q', 's'), await mq.purge('q'), await mq.removeDead('q')]).toEqual([
+      true,
+      1,
+      1,
+    ]);
+    await app.close();
+
+    const keys = await clientOf(redis.server).keys(`{${redis.prefix}}*`);
+    const perQueue = /:queue:[qd]:(id|meta|marker|pc|stalled-check)$/;
+    expect(keys.filter((key) => !perQueue.test(key)).sort()).toEqual(
+      ['bindings', 'format'].map((name) => `{${redis.prefix}}:${name}`),
+    );
+  });
+
+  it('are queues that BullMQ can read', async () => {
+    const { mq } = await redis.boot({ queues });
+    const { id } = await mq.publish('q', { to: 'ada' });
+    await mq.publish('q', 2, { delayMs: HOUR });
+    const queue = new Queue('q', { connection: clientOf(redis.server), prefix: `{${redis.prefix}}:queue` });
+    cleanUp(() => queue.close());
+    expect(await queue.getJobCounts('prioritized', 'delayed')).toEqual({ prioritized: 1, delayed: 1 });
+    expect((await queue.getJob(id))!.data).toEqual({ to: 'ada' });
+  });
+
+  it("take no id that names another of the queue's keys", async () => {
+    const { mq } = await redis.boot({ queues });
+    await mq.publish('q', 1, { dedupeKey: '1' });
+    await mq.schedule('q', 's', { cron: '0 0 1 1 *' });
+    for (const id of ['meta', 'id', 'prioritized', 'de:1', 'repeat:s', '', '\ud800']) {
+      expect([await mq.get('q', id), await mq.cancel('q', id), await mq.retryDead('q', id)]).toEqual([
+        undefined,
+        false,
+        0,
+      ]);
+    }
+  });
+
+  it('send concurrent publishes in few round trips', async () => {
+    const { mq } = await redis.boot({ queues });
+    const client = clientOf(redis.server);
+    await client.config('RESETSTAT');
+    await Promise.all(range(64).map((i) => mq.publish('q', i)));
+    expect(Number(/cmdstat_evalsha:calls=(\d+)/.exec(await client.info('commandstats'))![1])).toBeLessThan(8);
+  });
+
+  it('retry, remove and purge more messages than one operation takes', async () => {
+    const { mq } = await redis.boot({ queues: { q: { concurrency: 500, attempts: 1 } } });
+    const consumer = mq.consume('q', () => Promise.reject(1));
+    await mq.publishMany(
+      'q',
+      range(1200).map((data) => ({ data })),
+    );
+    await mq.idle();
+    await consumer.stop();
+    expect([await mq.retryDead('q'), await mq.purge('q'), await mq.removeDead('q')]).toEqual([1200, 1200, 0]);
+  });
+
+  it('carry the largest payload, and the furthest delay', async () => {
+    const { mq } = await redis.boot();
+    const text = 'x'.repeat(16 * 1024 * 1024 - 2);
+    mq.consume('q', ({ data }) => data === text);
+    expect(await mq.request('q', text)).toBe(true);
+    const { id } = await mq.publish('q', 1, { at: new Date(8.64e15) });
+    await mq.idle();
+    expect(await mq.get('q', id)).toMatchObject({ state: 'delayed', dueAt: 8.64e15 });
+  });
+
+  it('fire a run that was missed once, with the newest data, and plan the next', async () => {
+    const schedule = { cron: '0 0 * * *', timezone: 'UTC' };
+    const first = await redis.boot({ queues });
+    await first.mq.schedule('q', 'daily', { ...schedule, data: 'old' });
+    const [{ nextAt }] = await first.mq.schedules('q');
+    await first.app.close();
+
+    const now = jest.spyOn(Date, 'now').mockReturnValue(nextAt + 50 * HOUR);
+    cleanUp(() => now.mockRestore());
+    const { mq } = await redis.boot({ queues });
+    await mq.schedule('q', 'daily', { ...schedule, data: 'old' });
+    await mq.schedule('q', 'daily', { ...schedule, data: {} });
+    expect(await mq.purge('q')).toBe(0);
+    const seen: unknown[] = [];
+    mq.consume('q', ({ data, publishedAt }) => void seen.push([data, publishedAt]));
+    await mq.idle();
+    expect(seen).toEqual([[{}, nextAt]]);
+    expect(await mq.schedules('q')).toMatchObject([{ data: {}, nextAt: nextAt + 72 * HOUR }]);
+  });
+
+  it('count a delayed message as ready once it is due, with no consumer to promote it', async () => {
+    const { mq } = await redis.boot({ queues });
+    const { id } = await mq.publish('q', 1, { delayMs: 20 });
+    await until(async () => (await mq.stats('q')).ready === 1);
+    expect(await mq.list('q', 'ready')).toMatchObject([{ id }]);
+    expect([await mq.list('q', 'delayed'), await mq.purge('q')]).toEqual([[], 1]);
+  });
+
+  it('publish, go idle and close under fake timers', async () => {
+    const { mq, app, set, eventsOf } = await redis.boot();
+    jest.useFakeTimers();
+    cleanUp(() => jest.useRealTimers());
+    mq.consume('q', () => set.add('a'));
+    await mq.publishMany('q', [{ data: 1 }, { data: 2, delayMs: HOUR }]);
+    await mq.idle();
+    expect(eventsOf('completed')).toHaveLength(1);
+    jest.advanceTimersByTime(HOUR);
+    await mq.idle();
+    expect(eventsOf('completed')).toHaveLength(2);
+    await app.close();
+  });
+});
