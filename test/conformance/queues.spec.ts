@@ -248,6 +248,22 @@ eachBackend('queues', ({ boot, local, persistent }) => {
     expect(await mq.stats('q')).toEqual(EMPTY_STATS);
   });
 
+  it('gives the same order from any offset, whatever schedules lie between', async () => {
+    const { mq } = await boot({ queues: { q: {} } });
+    const month = 31 * 86_400_000;
+    for (const data of range(3)) await mq.publish('q', data);
+    for (const data of [3, 4]) await mq.publish('q', data, { delayMs: 20 });
+    for (const data of range(5)) await mq.publish('q', data, { delayMs: (1 + 3 * data) * month });
+    for (const n of [1, 4, 5, 9]) await mq.schedule('q', `s${n}`, { cron: `0 0 1 ${n} *` });
+    await until(async () => (await mq.stats('q')).ready === 5);
+    for (const state of ['ready', 'delayed'] as const) {
+      for (const offset of range(7)) {
+        const page = await mq.list('q', state, { offset, limit: 2 });
+        expect(page.map(({ data }) => data)).toEqual(range(5).slice(offset, offset + 2));
+      }
+    }
+  });
+
   it('lists a page at a time', async () => {
     const { mq } = await boot({ queues: { q: {}, other: {} } });
     const [{ id }] = await mq.publishMany(

@@ -40,38 +40,54 @@ function ops.get(op, q)
   return job
 end
 
--- The first ids in a state, in order: at least 'count' if there are so many, besides those of schedules.
-local function firstIds(q, state, count)
-  local ids = {}
-  local hidden, extra = upcoming(q)
-  count = count + extra
-  local function fromList(key)
-    local found = call('LRANGE', key, -count, -1)
-    for i = #found, 1, -1 do ids[#ids + 1] = found[i] end
+-- Up to 'limit' ids in a state, in order, after the first 'skip'. Goes by rank, so a far page is no dearer.
+local function pageOfIds(q, state, skip, limit)
+  local ids, hidden = {}, upcoming(q)
+  local function reaches(size)
+    if skip < size then return #ids < limit end
+    skip = skip - size
   end
-  local function fromSet(key, min, max)
-    for _, id in ipairs(call('ZRANGEBYSCORE', key, min, max, 'LIMIT', 0, count)) do
-      if key ~= q.delayed or not hidden[id] then ids[#ids + 1] = id end
+  local function fromList(key)
+    if not reaches(call('LLEN', key)) then return end
+    local found = call('LRANGE', key, -(skip + limit - #ids), -(skip + 1))
+    for i = #found, 1, -1 do ids[#ids + 1] = found[i] end
+    skip = 0
+  end
+  -- The ranks from 'first' to before 'stop', without the jobs that schedules have stored ahead.
+  local function fromSet(key, first, stop)
+    stop = stop or call('ZCARD', key)
+    local gaps = {}
+    for id in pairs(key == q.delayed and hidden or {}) do
+      local rank = call('ZRANK', key, id)
+      if rank and rank >= first and rank < stop then gaps[#gaps + 1] = rank end
+    end
+    if not reaches(stop - first - #gaps) then return end
+    first, skip = first + skip, 0
+    table.sort(gaps)
+    for _, rank in ipairs(gaps) do
+      if rank <= first then first = first + 1 end
+    end
+    for _, id in ipairs(call('ZRANGE', key, first, math.min(stop, first + limit + #gaps) - 1)) do
+      if #ids < limit and not (key == q.delayed and hidden[id]) then ids[#ids + 1] = id end
     end
   end
+  local due = call('ZCOUNT', q.delayed, '-inf', lastDue)
   if state == 'ready' then
     fromList(q.wait)
-    fromSet(q.prioritized, '-inf', '+inf')
-    fromSet(q.delayed, '-inf', lastDue)
+    fromSet(q.prioritized, 0)
+    fromSet(q.delayed, 0, due)
   elseif state == 'delayed' then
-    fromSet(q.delayed, lastDue + 1, '+inf')
+    fromSet(q.delayed, due)
   elseif state == 'running' then
     fromList(q.active)
   else
-    fromSet(q[finishedSets[state]], '-inf', '+inf')
+    fromSet(q[finishedSets[state]], 0)
   end
   return ids
 end
 
 function ops.list(op, q)
-  local ids, page = firstIds(q, op.state, op.offset + op.limit), {}
-  for i = 1, math.min(op.limit, #ids - op.offset) do page[i] = ids[op.offset + i] end
-  return page
+  return pageOfIds(q, op.state, op.offset, op.limit)
 end
 
 local actions = {}
@@ -97,8 +113,7 @@ end
 function ops.act(op, q)
   if op.id then return stateOf(q, op.id) == op.state and actions[op.action](q, op.id) and 1 or 0 end
   local done = 0
-  for _, id in ipairs(firstIds(q, op.state, op.limit)) do
-    if done == op.limit then break end
+  for _, id in ipairs(pageOfIds(q, op.state, 0, op.limit)) do
     if actions[op.action](q, id) then done = done + 1 end
   end
   return done
