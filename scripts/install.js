@@ -7,6 +7,9 @@ for (const folder of process.argv.slice(2)) {
   const { dependencies, devDependencies } = JSON.parse(readFileSync(join(folder, 'package.json'), 'utf8'));
   const names = Object.keys({ ...dependencies, ...devDependencies });
   if (!names.every((name) => existsSync(join(folder, 'node_modules', name)))) {
-    execSync('npm ci --include=dev --ignore-scripts', { cwd: folder, stdio: 'inherit' });
+    execSync('npm ci --include=dev --ignore-scripts --prefer-offline --no-audit --no-fund', {
+      cwd: folder,
+      stdio: 'inherit',
+    });
   }
 }
