@@ -330,21 +330,20 @@ eachBackend('queues', ({ boot, local, persistent }) => {
     expect(stores).toEqual([undefined, undefined, undefined, undefined]);
   });
 
-  if (local) {
-    it('lets timers run while it works through a large backlog', async () => {
-      const { mq } = await boot({ queues: { q: {} } });
-      await mq.publishMany(
-        'q',
-        range(20_000).map((data) => ({ data })),
-      );
-      let handled = 0;
-      mq.consume('q', () => void handled++, 16);
-      await until(() => handled > 0);
-      expect(handled).toBeLessThan(20_000);
-      await mq.idle();
-      expect(handled).toBe(20_000);
-    });
-  }
+  it('lets timers run while it works through a large backlog', async () => {
+    const count = local ? 20_000 : 3000;
+    const { mq } = await boot({ queues: { q: {} } });
+    await mq.publishMany(
+      'q',
+      range(count).map((data) => ({ data })),
+    );
+    let handled = 0;
+    mq.consume('q', () => void handled++, 16);
+    await until(() => handled > 0);
+    expect(handled).toBeLessThan(count);
+    await mq.idle();
+    expect(handled).toBe(count);
+  });
 
   if (persistent) {
     it('keeps waiting and dead messages, with their attempts, across a restart', async () => {

@@ -49,6 +49,22 @@ describeWithRedis('instances on one prefix', (redis) => {
     expect(await a.mq.stats('q')).toMatchObject({ running: 0, ready: 1 });
   });
 
+  it("wait in idle() for another's partial batch once it has started", async () => {
+    const [a, b] = await pair();
+    const [started, release] = [gate(), gate()];
+    b.mq.consume('q', () => (started.open(), release.opened), { batch: { size: 2, waitMs: 200 } });
+    await a.mq.publish('q', 1);
+    void b.mq.idle();
+    await started.opened;
+    await b.mq.stats('q');
+    let idle = false;
+    const waiting = a.mq.idle().then(() => (idle = true));
+    for (let i = 0; i < 3; i++) await a.mq.stats('q');
+    expect(idle).toBe(false);
+    release.open();
+    await waiting;
+  });
+
   it('count one rate limit together', async () => {
     const apps = await pair();
     for (const { mq } of apps)

@@ -35,6 +35,11 @@ describeWithRedis('queues on Redis', (redis) => {
     expect(() => topics.subscribe('t', () => {}, { durable: 'd', maxSize: 1 })).toThrow("whenFull: 'reject'");
   });
 
+  it('refuse a payload that cannot be stored, also for live subscriptions', async () => {
+    const { topics } = await redis.boot();
+    await expect(topics.publish('t', { f() {} })).rejects.toMatchObject({ code: 'INVALID_PAYLOAD' });
+  });
+
   it('leave no key behind for finished messages', async () => {
     const { mq, topics, app } = await redis.boot();
     const started = gate();

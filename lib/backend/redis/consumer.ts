@@ -29,6 +29,8 @@ export class Consumer {
   /** Taken but not started: a batch that is filling, or a message whose last handler still runs. */
   private collected: RedisLease[] = [];
   private collectingSince: number | undefined;
+  /** How many of those the other instances have been told of, and do not wait for. */
+  private announced = 0;
   private asked = 0;
   /** There may be a job to take while these differ. */
   private wakes = 1;
@@ -95,7 +97,8 @@ export class Consumer {
   /** Tells every instance's `idle()` that this queue has a consumer. */
   attend(): void {
     const max = this.queue.settings.rateLimit?.max;
-    if (this.attending) void this.keeper.chore({ op: 'attend', max, collected: this.collected.length });
+    this.announced = this.collected.length;
+    if (this.attending) void this.keeper.chore({ op: 'attend', max, collected: this.announced });
   }
 
   /** Returns what has not started. */
@@ -138,6 +141,7 @@ export class Consumer {
       return this.recall();
     }
     if (this.collected.length === 0) this.collectingSince = undefined;
+    if (this.collected.length < this.announced) this.attend();
     const room = (concurrency - this.slots) * size - this.collected.length - this.asked;
     if (room > 0 && this.wakes !== this.wakesWhenEmpty) void this.take(Math.min(room, TAKE_LIMIT));
   }

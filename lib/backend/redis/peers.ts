@@ -26,6 +26,8 @@ const ONE_SHOT = {
   autoResendUnfulfilledCommands: false,
   retryStrategy: () => null,
   sentinelRetryStrategy: () => null,
+  // Nothing else ends a question to a frozen Sentinel, and its socket would keep the process alive.
+  sentinelCommandTimeout: 2000,
   disconnectTimeout: 0,
 };
 
