@@ -41,6 +41,8 @@ async function stored(mq, queue) {
 }
 
 function memoryUsed() {
+  // Buffers are freed in the background, and the second collection waits for that.
+  globalThis.gc();
   globalThis.gc();
   const { heapUsed, arrayBuffers } = process.memoryUsage();
   return heapUsed + arrayBuffers;

@@ -59,7 +59,8 @@ async function writeLog() {
 
   /** Boots with one file changed. Checks that exactly the messages with the ids given are gone. */
   async function bootWith(path: string, bytes: Buffer | undefined, lostIds: number[], title: string) {
-    fs.rmSync(join(dir, 'damaged'), { recursive: true, force: true });
+    fs.rmSync(dir, { recursive: true });
+    fs.mkdirSync(join(dir, 'log'), { recursive: true });
     for (const file of files) fs.writeFileSync(file.path, file.bytes);
     if (bytes) fs.writeFileSync(path, bytes);
     else fs.rmSync(path);

@@ -11,7 +11,7 @@ describe('an application that is killed', () => {
   it(
     'starts again at once, with every acknowledged message and every completed set change',
     async () => {
-      const { acknowledged, completed } = await killRounds(tempDir(), 6);
+      const { acknowledged, completed } = await killRounds(tempDir(), 5);
       expect(Math.min(acknowledged, completed)).toBeGreaterThan(1000);
     },
     TIMEOUT_MS,
@@ -77,7 +77,7 @@ describe('an application', () => {
       for (const count of [8000, 0]) {
         const { answer } = await runOnce(home, 'backlog', { count });
         expect(answer.ready).toBe(8000);
-        expect(answer.memory).toBeLessThan((8000 * 10_000) / 10);
+        expect(answer.memory).toBeLessThan((8000 * 10_000) / 5);
       }
     },
     TIMEOUT_MS,

@@ -1,11 +1,11 @@
 import { describe, expect, it } from '@jest/globals';
 import { fileBackend, type QueueMessage, TinyMqModule } from '../../lib/index.js';
-import { aborted, cleanUp, compile, tempDir, until } from '../support/app.js';
+import { aborted, cleanUp, compile, range, tempDir, until } from '../support/app.js';
 import { openRig, quiet } from '../support/rig.js';
-import { type Call, SimDisk } from '../support/sim-disk.js';
+import { type Call, seededRandom, SimDisk } from '../support/sim-disk.js';
 
-async function open(disk: SimDisk) {
-  const rig = await openRig({ disk, queues: { a: {}, b: {} }, segmentBytes: 10_000 });
+async function open(disk: SimDisk, fsync?: 'always') {
+  const rig = await openRig({ disk, fsync, queues: { a: {}, b: {} }, segmentBytes: 10_000 });
   cleanUp(() => rig.engine.close());
   return rig;
 }
@@ -42,6 +42,35 @@ describe('left to its own timers, the log', () => {
     expect(handled).toEqual([['word', 1]]);
     expect(logs).toEqual([expect.stringContaining('until the disk recovers')]);
   });
+});
+
+it('a publish that was rejected for a failed sync does not return after a kill', async () => {
+  const disk = new SimDisk();
+  const { mq } = await open(disk, 'always');
+  await mq.publish('a', 'stored');
+  disk.onCall = (call) => (call === 'sync' ? 'EIO' : undefined);
+  await expect(mq.publish('a', 'rejected')).rejects.toMatchObject({ code: 'STORAGE' });
+  expect(await (await open(disk.after('kill'))).messages()).toMatchObject([{ data: 'stored' }]);
+});
+
+it('ids go on after a kill while a segment is made, and a power cut while the one before is deleted', async () => {
+  const disk = new SimDisk();
+  const first = await open(disk);
+  await first.mq.cancel('a', (await first.mq.publish('a', 'word')).id);
+  await first.engine.close();
+  const second = await open(disk);
+  let killed!: SimDisk;
+  disk.onCall = (call) => void (call === 'syncDir' && (killed ??= disk.after('kill')));
+  await second.mq.publish('a', 'never stored');
+
+  const third = await open(killed);
+  const cuts: SimDisk[] = [];
+  killed.onCall = (call) => {
+    if (call === 'syncDir') cuts.push(...range(20).map((seed) => killed.after('holes', seededRandom(seed))));
+  };
+  await third.compact();
+  expect(cuts).toHaveLength(20);
+  for (const cut of cuts) expect((await (await open(cut)).mq.publish('a', 'new')).id).not.toBe('1');
 });
 
 it('an application boots on a full disk, though it cannot set a torn tail aside', async () => {

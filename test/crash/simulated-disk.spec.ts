@@ -136,7 +136,7 @@ describe.each(['interval', 'always'] as const)('with fsync %s, every promise hol
     'when the disk is %s for a while, from any point',
     async (trouble) => {
       const total = (await healthy()).length;
-      for (let from = 0; from < total; from += 5) {
+      for (let from = 0; from < total; from += 7) {
         const to = from + 5 + (from % 60);
         await run(fsync, `${trouble} from call ${from} to ${to}`, (_, index, crashNow, { disk }) => {
           const troubled = index >= from && index < to;

@@ -1,3 +1,4 @@
+import { createHash } from 'node:crypto';
 import { basename, dirname } from 'node:path';
 import type { Disk } from '../../lib/backend/file/disk.js';
 import { nextTurn } from '../../lib/common/time.js';
@@ -47,11 +48,8 @@ function applyChange(names: Map<string, Node>, change: NameChange) {
 
 /** A seeded source of numbers from 0 up to 1. */
 export function seededRandom(seed: number) {
-  let state = Math.imul(seed + 1, 0x9e3779b1);
-  return () => {
-    state = (Math.imul(state, 1664525) + 1013904223) | 0;
-    return ((state ^ (state >>> 15)) >>> 0) / 2 ** 32;
-  };
+  let count = 0;
+  return () => createHash('sha1').update(`${seed} ${count++}`).digest().readUInt32LE() / 2 ** 32;
 }
 
 /** A disk in memory that knows what has been synced, and can fail any call. */
@@ -69,7 +67,7 @@ export class SimDisk implements Disk {
   private fullOnce = false;
 
   /** The disk as the next process would find it after a crash now. This one is not affected. */
-  after(crash: Crash, random: () => number = Math.random): SimDisk {
+  after(crash: Crash, random = seededRandom(0)): SimDisk {
     const copies = new Map<Node | undefined, Node>();
     const copy = <N extends Node | undefined>(node: N): N => {
       if (typeof node !== 'object') return node;
