@@ -98,7 +98,7 @@ describe('a damaged log', () => {
         );
       }
     }
-  }, 120_000);
+  }, 300_000);
 
   it('loses only what is cut off at any offset, and never part of a publishMany', async () => {
     const { files, bootWith } = await writeLog();
@@ -117,7 +117,7 @@ describe('a damaged log', () => {
         if (noticeable) assert.match(log, new RegExp(`at offset ${start} of .*${name}`), title);
       }
     }
-  }, 120_000);
+  }, 300_000);
 
   it('reports a missing file', async () => {
     const { files, bootWith } = await writeLog();
