@@ -126,12 +126,17 @@ export interface BackendQueue {
 /** The engine's side of a consumer: it runs the handler and decides each attempt's outcome. */
 export interface Runner {
   /**
-   * Runs one message, or one batch. Settles each lease that is not aborted, and calls `free` when the
+   * Runs one message, or one batch. Settles each lease that is not aborted, and frees the slot when the
    * handler has ended, which after a timeout or an abort can be much later.
    */
-  run<L extends Lease>(leases: readonly L[], free: (leases: readonly L[]) => void): void;
+  run(leases: readonly Lease[], slot: Slot): void;
   /** Logs and emits that a message was made dead for using up `maxCrashes`. */
   reportCrashed(id: string, attempt: number, error: Error): void;
+}
+
+/** One of a queue's `concurrency` places for a handler call. */
+export interface Slot {
+  free(): void;
 }
 
 /** A message that has been marked as started. */

@@ -1,4 +1,4 @@
-import type { Lease, QueueSettings } from '../backend/backend.js';
+import type { Lease, QueueSettings, Slot } from '../backend/backend.js';
 import { HandlerTimeoutError } from '../common/errors.js';
 import { type Call, invoke } from '../common/invoke.js';
 import { type Cancel, realTimer, systemClock } from '../common/time.js';
@@ -53,7 +53,7 @@ class Attempt {
 }
 
 /** One call of a queue's handler, with a message or a batch. It holds its slot until the handler settles. */
-export class Run<L extends Lease> implements Call<unknown> {
+export class Run implements Call<unknown> {
   argument: unknown;
   private readonly attempts: Attempt[];
   private handlerSettled = false;
@@ -62,8 +62,8 @@ export class Run<L extends Lease> implements Call<unknown> {
 
   constructor(
     private readonly owner: RunOwner,
-    private readonly leases: readonly L[],
-    private readonly free: (leases: readonly L[]) => void,
+    leases: readonly Lease[],
+    private readonly slot: Slot,
   ) {
     this.attempts = leases.map((lease) => new Attempt(lease, this));
   }
@@ -142,6 +142,6 @@ export class Run<L extends Lease> implements Call<unknown> {
       if (attempt.failure) this.owner.fail(attempt.lease, attempt.failure.error);
       else this.owner.complete(attempt.lease, result);
     }
-    this.free(this.leases);
+    this.slot.free();
   }
 }

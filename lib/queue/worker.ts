@@ -1,4 +1,4 @@
-import type { Lease, QueueSettings, Runner } from '../backend/backend.js';
+import type { Lease, QueueSettings, Runner, Slot } from '../backend/backend.js';
 import { describeError, show } from '../common/describe.js';
 import type { Reporter } from '../common/reporter.js';
 import type { TinyMqEvent } from '../types/events.js';
@@ -27,8 +27,8 @@ export class Worker implements Runner, RunOwner {
     this.handler = handler.call as (argument: unknown) => unknown;
   }
 
-  run<L extends Lease>(leases: readonly L[], free: (leases: readonly L[]) => void): void {
-    new Run(this, leases, free).start();
+  run(leases: readonly Lease[], slot: Slot): void {
+    new Run(this, leases, slot).start();
   }
 
   complete(lease: Lease, result: unknown): void {

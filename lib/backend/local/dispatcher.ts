@@ -1,23 +1,16 @@
 import { describeError, show } from '../../common/describe.js';
 import { ClosedError } from '../../common/errors.js';
-import type { Runner } from '../backend.js';
+import type { Runner, Slot } from '../backend.js';
 import { crashedError } from '../refusals.js';
+import { type Shift, Shifts } from '../shifts.js';
 import { type Dependent, RETRY_MS } from './committer.js';
 import { type Entry, Place } from './entry.js';
 import { LocalLease, type QueueState, withNotes } from './local-lease.js';
 import { Quarantine } from './quarantine.js';
 import type { Throttle } from './throttle.js';
 
-/** One `consume` call. */
-interface Shift {
-  readonly runner: Runner;
-  slots: number;
-  /** Set once it is stopping. */
-  onEnd: (() => void) | undefined;
-}
-
 /** A handler call that holds a slot. It starts once the marks that say so are stored. */
-class Launch implements Dependent {
+class Launch implements Dependent, Slot {
   constructor(
     private readonly dispatcher: Dispatcher,
     readonly shift: Shift,
@@ -30,13 +23,17 @@ class Launch implements Dependent {
     // Any of them may have been cancelled, or returned at shutdown, while the write was under way.
     const leases = this.leases.every(isRunning) ? this.leases : this.leases.filter(isRunning);
     this.countStarts?.(leases.length);
-    if (leases.length === 0) this.dispatcher.free(this);
-    else this.shift.runner.run(leases, () => this.dispatcher.free(this));
+    if (leases.length === 0) this.free();
+    else this.shift.runner.run(leases, this);
   }
 
   failed(): void {
     this.countStarts?.(0);
     for (const lease of this.leases) if (isRunning(lease)) this.dispatcher.putBack(lease.entry);
+    this.free();
+  }
+
+  free(): void {
     this.dispatcher.free(this);
   }
 }
@@ -49,10 +46,7 @@ function isRunning(lease: LocalLease): boolean {
 export class Dispatcher {
   /** Above zero, nothing is picked. */
   suspended = 0;
-  private shift: Shift | undefined;
-  /** Shifts that still hold slots count too, so a new consumer never exceeds the concurrency. */
-  private slots = 0;
-  private readonly stopping = new Set<Shift>();
+  private readonly shifts = new Shifts();
   private unreadable = false;
 
   constructor(
@@ -62,20 +56,11 @@ export class Dispatcher {
 
   /** Whether a consumer has started. */
   get active(): boolean {
-    return this.shift !== undefined && this.queue.ledger.host.handling;
+    return this.shifts.current !== undefined && this.queue.ledger.host.handling;
   }
 
   consume(runner: Runner): () => Promise<void> {
-    const shift: Shift = (this.shift = { runner, slots: 0, onEnd: undefined });
-    this.queue.wake();
-    return async () => {
-      this.shift = undefined;
-      this.queue.wake();
-      if (shift.slots <= 0) return;
-      this.stopping.add(shift);
-      await new Promise<void>((resolve) => (shift.onEnd = resolve));
-      this.stopping.delete(shift);
-    };
+    return this.shifts.begin(runner, this.queue.wake);
   }
 
   fill(): void {
@@ -97,9 +82,8 @@ export class Dispatcher {
     const { backlog, ledger, wake } = this.queue;
     for (const lease of launch.leases) backlog.release(lease.entry);
     if (launch.alone) ledger.quarantine.release();
-    this.slots--;
     ledger.slots--;
-    if (--launch.shift.slots === 0) launch.shift.onEnd?.();
+    this.shifts.free(launch.shift);
     wake();
   }
 
@@ -115,8 +99,7 @@ export class Dispatcher {
       this.putBack(entry);
       entry.custody?.handler?.abort(new ClosedError('The application is closing.'));
     }
-    if (this.shift) this.shift.slots = 0;
-    for (const shift of this.stopping) shift.onEnd?.();
+    this.shifts.abandon();
   }
 
   private fillReady(): void {
@@ -124,7 +107,7 @@ export class Dispatcher {
     for (;;) {
       // Asked even with no slot free, so that a batch's wait runs from its first message.
       const count = this.throttle.allowance(backlog.shelves.size(Place.Ready));
-      if (count === 0 || this.slots >= settings.concurrency) return;
+      if (count === 0 || this.shifts.slots >= settings.concurrency) return;
       this.pick(Place.Ready, count);
     }
   }
@@ -142,7 +125,7 @@ export class Dispatcher {
       else if (!ledger.quarantine.isFree(wake))
         return !backlog.replies.awaited && settings.maxSize === Infinity;
       else {
-        if (this.slots === 0 && this.throttle.allowance(1, true) > 0) this.pick(Place.Interrupted, 1);
+        if (this.shifts.slots === 0 && this.throttle.allowance(1, true) > 0) this.pick(Place.Interrupted, 1);
         return true;
       }
     }
@@ -170,17 +153,15 @@ export class Dispatcher {
 
   private launch(leases: LocalLease[], alone: boolean): void {
     const { ledger, wake } = this.queue;
-    const shift = this.shift!;
-    this.slots++;
+    const shift = this.shifts.take();
     ledger.slots++;
-    shift.slots++;
     if (alone) ledger.quarantine.take(wake);
     ledger.committer.add(new Launch(this, shift, leases, alone, this.throttle.reserve(leases.length)));
   }
 
   private condemn(entry: Entry): void {
     const { backlog, ledger } = this.queue;
-    const { runner } = this.shift!;
+    const { runner } = this.shifts.current!;
     const body = backlog.load(entry);
     if (body === undefined) return;
     const error = crashedError(entry.plan.crashes);

@@ -3,27 +3,18 @@ import { RESOLVED } from '../../common/pacer.js';
 import { type Cancel, realTimer } from '../../common/time.js';
 import { Phase, type Runner } from '../backend.js';
 import { crashedError } from '../refusals.js';
+import { Shifts } from '../shifts.js';
 import { LeaseKeeper } from './lease-keeper.js';
 import type { QueueState, RedisLease } from './redis-lease.js';
 
 /** The most jobs that one operation takes. */
 const TAKE_LIMIT = 100;
 
-/** One `consume` call. */
-interface Shift {
-  readonly runner: Runner;
-  slots: number;
-  /** Set once it is stopping. */
-  onEnd?: () => void;
-}
-
 /** Fills a queue's free slots with the jobs that BullMQ hands out. It takes none that it has no slot for. */
 export class Consumer {
   private readonly keeper: LeaseKeeper;
-  private shift: Shift | undefined;
-  private readonly stopping = new Set<Shift>();
+  private readonly shifts = new Shifts();
   private attending = false;
-  private slots = 0;
   /** The messages whose handlers have not settled, though their leases may be over. */
   private readonly runningIds = new Set<string>();
   /** Taken but not started: a batch that is filling, or a message whose last handler still runs. */
@@ -49,7 +40,7 @@ export class Consumer {
 
   /** Whether a handler runs here, or an exchange with Redis may yet start one or emit an event. */
   get busy(): boolean {
-    return this.slots > 0 || this.asked > 0 || this.keeper.held.size > this.collected.length;
+    return this.shifts.slots > 0 || this.asked > 0 || this.keeper.held.size > this.collected.length;
   }
 
   /** How long until a batch that is not full starts. */
@@ -60,17 +51,9 @@ export class Consumer {
   }
 
   consume(runner: Runner): () => Promise<void> {
-    const shift: Shift = (this.shift = { runner, slots: 0 });
-    this.update();
+    const stop = this.shifts.begin(runner, () => this.update());
     return async () => {
-      this.shift = undefined;
-      this.update();
-      if (shift.slots > 0 && this.queue.link.host.phase < Phase.Stopped) {
-        this.stopping.add(shift);
-        await new Promise<void>((resolve) => (shift.onEnd = resolve));
-        this.stopping.delete(shift);
-      }
-      // The first lets a take that is under way arrive, and the second lets its jobs go back.
+      await stop();
       await this.queue.link.barrier();
       await this.queue.link.barrier();
     };
@@ -80,7 +63,7 @@ export class Consumer {
   update(): void {
     const { phase } = this.queue.link.host;
     const wasAttending = this.attending;
-    this.attending = this.shift !== undefined && phase === Phase.Running;
+    this.attending = this.shifts.current !== undefined && phase === Phase.Running;
     if (this.attending && !this.cancelRound) this.round();
     else if (this.attending) this.attend();
     else if (wasAttending) void this.keeper.chore({ op: 'leave' });
@@ -135,14 +118,14 @@ export class Consumer {
     const { concurrency, batch } = this.queue.settings;
     const size = batch?.size ?? 1;
     this.cancelBatch?.();
-    while (this.attending && this.slots < concurrency && this.startNext(size));
+    while (this.attending && this.shifts.slots < concurrency && this.startNext(size));
     if (!this.attending) {
       this.cancelWake?.();
       return this.recall();
     }
     if (this.collected.length === 0) this.collectingSince = undefined;
     if (this.collected.length < this.announced) this.attend();
-    const room = (concurrency - this.slots) * size - this.collected.length - this.asked;
+    const room = (concurrency - this.shifts.slots) * size - this.collected.length - this.asked;
     if (room > 0 && this.wakes !== this.wakesWhenEmpty) void this.take(Math.min(room, TAKE_LIMIT));
   }
 
@@ -164,15 +147,13 @@ export class Consumer {
       this.collected.splice(this.collected.indexOf(lease), 1);
       this.runningIds.add(lease.id);
     }
-    const shift = this.shift!;
-    this.slots++;
-    shift.slots++;
-    shift.runner.run(leases, () => {
+    const shift = this.shifts.take();
+    const free = (): void => {
       for (const { id } of leases) this.runningIds.delete(id);
-      this.slots--;
-      if (--shift.slots === 0) shift.onEnd?.();
+      this.shifts.free(shift);
       this.fillSoon();
-    });
+    };
+    shift.runner.run(leases, { free });
     return true;
   }
 
@@ -195,7 +176,7 @@ export class Consumer {
   }
 
   private condemn(lease: RedisLease, crashes: number): void {
-    const { runner } = this.shift!;
+    const { runner } = this.shifts.current!;
     const error = crashedError(crashes);
     lease.bury(error, 'crashed', () => runner.reportCrashed(lease.id, lease.attempt, error));
   }
@@ -209,6 +190,6 @@ export class Consumer {
       lease.giveBack();
       lease.handler?.abort(new ClosedError('The application is closing.'));
     }
-    for (const shift of this.stopping) shift.onEnd?.();
+    this.shifts.abandon();
   }
 }
