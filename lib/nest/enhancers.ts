@@ -1,7 +1,8 @@
+import type { Type } from '@nestjs/common';
 import type { ContextId, ExternalContextCreator, ModuleRef } from '@nestjs/core';
 import { isObservable, lastValueFrom } from 'rxjs';
 import { Refusal } from '../queue/retry.js';
-import { localContextCreator, METADATA } from './nest-internals.js';
+import { localContextCreator, lookInModuleOf, METADATA, type ProviderWrapper } from './nest-internals.js';
 
 export type Method = (argument: object) => unknown;
 export type Instance = Record<string | symbol, Method>;
@@ -14,6 +15,19 @@ const parameters = {
   },
 };
 
+/** The guards, interceptors, pipes and filters of a method that are given as classes, not as instances. */
+export function enhancerClasses(instance: Instance, key: string | symbol): Type[] {
+  const { parameters, ...kinds } = METADATA;
+  const injected = Reflect.getMetadata(parameters, instance.constructor, key) ?? {};
+  const lists = [
+    ...Object.values(kinds).flatMap((kind) =>
+      [instance.constructor, instance[key]].map((target): unknown => Reflect.getMetadata(kind, target)),
+    ),
+    ...Object.values<{ pipes?: unknown[] }>(injected).map(({ pipes }) => pipes),
+  ];
+  return lists.flat().filter((enhancer): enhancer is Type => typeof enhancer === 'function');
+}
+
 /** Applies the guards, interceptors, pipes and filters of a method and its class. */
 export class Enhancers {
   /** The messages that a guard or a pipe has refused. */
@@ -23,7 +37,7 @@ export class Enhancers {
   constructor(private readonly moduleRef: ModuleRef) {}
 
   /** Without enhancers, the result is the bare method. */
-  bind(instance: Instance, key: string | symbol, contextId?: ContextId, inquirerId?: string): Method {
+  bind(provider: ProviderWrapper, instance: Instance, key: string | symbol, contextId?: ContextId): Method {
     const method = instance[key];
     const has = (kind: string): boolean =>
       Reflect.hasMetadata(kind, method) || Reflect.hasMetadata(kind, instance.constructor);
@@ -32,14 +46,16 @@ export class Enhancers {
     if (!filters && !injects && !has(METADATA.guards) && !has(METADATA.interceptors)) {
       return method.bind(instance);
     }
-    const enhanced = (this.creator ??= this.makeCreator()).create(
+    const creator = (this.creator ??= this.makeCreator());
+    lookInModuleOf(creator, provider);
+    const enhanced = creator.create(
       instance,
       method as Step,
       key as string,
       METADATA.parameters,
       parameters,
       contextId,
-      inquirerId,
+      provider.id,
       { guards: true, interceptors: true, filters },
       'tinymq',
     );

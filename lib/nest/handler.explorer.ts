@@ -1,8 +1,9 @@
 import { ContextIdFactory, type ModuleRef, type ModulesContainer } from '@nestjs/core';
+import { ConfigurationError } from '../common/errors.js';
 import type { Engine } from '../engine/engine.js';
-import type { Enhancers, Instance, Method } from './enhancers.js';
+import { enhancerClasses, type Enhancers, type Instance, type Method } from './enhancers.js';
 import { type Binding, type Marks, marksOf } from './handler-metadata.js';
-import { allProviders, type ProviderWrapper } from './nest-internals.js';
+import { addEnhancer, allProviders, type ProviderWrapper } from './nest-internals.js';
 
 interface Provider {
   readonly wrapper: ProviderWrapper;
@@ -15,6 +16,23 @@ function prototypeOf(type: unknown): object | undefined {
 
 function isClassProvider(wrapper: ProviderWrapper): boolean {
   return !wrapper.isNotMetatype;
+}
+
+async function addEnhancers(
+  { wrapper, moduleRef }: Provider,
+  subject: Instance,
+  key: string | symbol,
+  label: string,
+): Promise<void> {
+  for (const type of enhancerClasses(subject, key)) {
+    let cause: unknown;
+    if (await addEnhancer(wrapper, moduleRef(), type).catch((error) => void (cause = error))) continue;
+    throw new ConfigurationError(
+      `${label} uses ${type.name}, which cannot be built as a singleton. A provider from useFactory or ` +
+        'useValue can have no other kind of enhancer: provide the handler as a class.',
+      { cause },
+    );
+  }
 }
 
 /** Finds the decorated methods and attaches them to the engine, in three steps as the boot proceeds. */
@@ -84,6 +102,7 @@ export class HandlerExplorer {
       if (repeated && ('queue' in binding || binding.options.durable !== undefined)) continue;
       let method: Method;
       this.preparations.push(async () => {
+        if (!isClassProvider(provider.wrapper)) await addEnhancers(provider, subject as Instance, key, label);
         method = await this.prepare(provider, key);
       });
       const handler = { label, call: (argument: object) => method(argument) };
@@ -96,13 +115,13 @@ export class HandlerExplorer {
     const module = moduleRef();
     if (wrapper.isDependencyTreeStatic()) {
       const instance: unknown = wrapper.isTransient ? await module.resolve(wrapper.token) : wrapper.instance;
-      return this.enhancers.bind(instance as Instance, key, undefined, wrapper.id);
+      return this.enhancers.bind(wrapper, instance as Instance, key);
     }
     return async (message) => {
       const contextId = ContextIdFactory.create();
       module.registerRequestByContextId(message, contextId);
       const instance = await module.resolve<unknown, Instance>(wrapper.token, contextId);
-      return this.enhancers.bind(instance, key, contextId, wrapper.id)(message);
+      return this.enhancers.bind(wrapper, instance, key, contextId)(message);
     };
   }
 }

@@ -10,6 +10,7 @@ export const METADATA = {
   guards: '__guards__',
   interceptors: '__interceptors__',
   filters: '__exceptionFilters__',
+  pipes: '__pipes__',
   parameters: '__routeArguments__',
 };
 
@@ -39,4 +40,28 @@ export function localContextCreator(moduleRef: ModuleRef): ExternalContextCreato
   const { container } = moduleRef as unknown as { container: Container };
   const applicationConfig = { value: new ApplicationConfig() };
   return ExternalContextCreator.fromContainer(Object.create(container, { applicationConfig }) as Container);
+}
+
+/** Makes the creator look for enhancer classes in the provider's module. Nest 11 finds none for a controller. */
+export function lookInModuleOf(creator: ExternalContextCreator, provider: ProviderWrapper): void {
+  creator.getContextModuleKey = () => provider.host!.token;
+}
+
+/**
+ * Nest builds the enhancer classes only of providers that it instantiates, and silently skips the others.
+ * This builds one for a factory or a value. Tells whether it could, which is only for a singleton.
+ */
+export async function addEnhancer(
+  provider: ProviderWrapper,
+  moduleRef: ModuleRef,
+  type: Type,
+): Promise<boolean> {
+  const module = provider.host!;
+  if (!module.injectables.has(type)) {
+    module.addInjectable(type, 'guard');
+    const added = module.injectables.get(type)!;
+    if (added.isDependencyTreeStatic()) added.instance = await moduleRef.create(type);
+  }
+  const enhancer = module.injectables.get(type)!;
+  return enhancer.isDependencyTreeStatic() && !enhancer.isTransient;
 }

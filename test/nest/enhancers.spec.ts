@@ -8,7 +8,9 @@ import {
   Inject,
   Injectable,
   ParseIntPipe,
+  type Provider,
   Scope,
+  type Type,
   UseFilters,
   UseGuards,
   UseInterceptors,
@@ -28,6 +30,8 @@ import {
   type TopicMessage,
 } from '../../lib/index.js';
 import { boot } from '../support/app.js';
+
+type Given = { controllers?: Type[]; provider?: Provider };
 
 const queueDefaults = { backoff: { delayMs: 0 } };
 
@@ -194,4 +198,58 @@ it('injects the payloads of a batch, and the payload of a topic', async () => {
   await topics.publish('t', [3]);
   await mq.idle();
   expect(seen).toEqual([[1, 2], 2, [3], 't']);
+});
+
+class Guarded {
+  @QueueConsumer('q')
+  @UseGuards(Guard)
+  handle(@MessageData(ParseIntPipe) data: number) {
+    return data;
+  }
+}
+
+@Controller()
+class GuardedController extends Guarded {}
+
+@Controller({ scope: Scope.REQUEST })
+class ScopedController extends Guarded {}
+
+it.each([
+  ['a controller', { controllers: [GuardedController] }],
+  ['a request-scoped controller', { controllers: [ScopedController] }],
+  ['useClass', { provider: { provide: 'token', useClass: Guarded } }],
+  ['useValue', { provider: { provide: 'token', useValue: new Guarded() } }],
+  ['useFactory', { provider: { provide: 'token', useFactory: () => new Guarded() } }],
+  [
+    'a request-scoped factory',
+    { provider: { provide: Guarded, useFactory: () => new Guarded(), scope: Scope.REQUEST } },
+  ],
+])('applies the guard and pipe classes of a handler from %s', async (_, { controllers, provider }: Given) => {
+  const { mq } = await boot({ queueDefaults }, { controllers, providers: [Policy, provider ?? Policy] });
+  await expect(mq.request('q', 'forbidden')).rejects.toMatchObject({ status: 403 });
+  expect(await mq.request('q', '7')).toBe(7);
+});
+
+it('gives a request-scoped guard the message, and refuses one that Nest could not build for it', async () => {
+  @Injectable()
+  class ScopedGuard {
+    constructor(@Inject(REQUEST) private readonly message: QueueMessage) {}
+    canActivate() {
+      return this.message.data === 'allowed';
+    }
+  }
+  @Injectable({ scope: Scope.REQUEST })
+  class MarkedGuard extends ScopedGuard {}
+  for (const guard of [ScopedGuard, MarkedGuard]) {
+    class Consumer {
+      @QueueConsumer('q')
+      @UseGuards(guard)
+      handle() {}
+    }
+    const { mq } = await boot({}, { providers: [Consumer] });
+    await mq.request('q', 'allowed');
+    await expect(mq.request('q', 'other')).rejects.toMatchObject({ status: 403 });
+    const providers = [{ provide: 'token', useValue: new Consumer() }];
+    await expect(boot({}, { providers })).rejects.toThrow(`Consumer.handle uses ${guard.name}`);
+  }
 });
