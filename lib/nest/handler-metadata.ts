@@ -1,3 +1,4 @@
+import { ConfigurationError } from '../common/errors.js';
 import type { QueueOptions } from '../types/queue.js';
 import type { SubscribeOptions } from '../types/topic.js';
 
@@ -15,9 +16,11 @@ export type Marks = Map<string | symbol, Mark[]>;
 
 /** Marks live on the prototype, not the function, which another decorator may replace with a wrapper. */
 export function markHandler(mark: Mark): MethodDecorator {
-  return (prototype, method) => {
+  return (target, method) => {
+    const isStatic = typeof target === 'function';
+    const prototype = isStatic ? (target.prototype as object) : target;
     const marks = ownMarks(prototype) ?? (new Map() as Marks);
-    marks.set(method, [mark, ...(marks.get(method) ?? [])]);
+    marks.set(method, [isStatic ? refuseStatic : mark, ...(marks.get(method) ?? [])]);
     Reflect.defineMetadata(KEY, marks, prototype);
   };
 }
@@ -37,6 +40,10 @@ export function marksOf(object: unknown): Marks {
     // A provider can be anything, such as a revoked proxy, and has no handlers then.
   }
   return found;
+}
+
+function refuseStatic(label: string): never {
+  throw new ConfigurationError(`${label} is static, so it cannot be a handler. Make it an instance method.`);
 }
 
 function ownMarks(prototype: object): Marks | undefined {

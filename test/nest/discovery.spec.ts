@@ -122,7 +122,13 @@ class Careless {
   handle() {}
 }
 
+class Static {
+  @Subscribe('t')
+  static handle() {}
+}
+
 it.each([
+  [Static, 'Static.handle is static'],
   [Archiver, 'Mailer.send and Archiver.store both consume queue "mail"'],
   [{ provide: 'made', useFactory: () => new Archiver() }, 'Mailer.send and Archiver.store both'],
   [Careless, 'Careless.handle @QueueConsumer options.concurrency is 0'],
