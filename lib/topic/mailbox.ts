@@ -19,6 +19,8 @@ export class Mailbox {
   private movedAt = 0;
   private stalled = false;
   private nextDropLogAt = 0;
+  private emitted = 0;
+  private emitting = false;
 
   constructor(
     private readonly host: Host,
@@ -101,7 +103,13 @@ export class Mailbox {
   private drop({ topic }: { topic: string }, count = 1, why = 'its buffer is full'): void {
     const { reporter } = this.host;
     this.dropped += count;
-    reporter.events.next({ type: 'dropped', topic, subscriber: this.label, count });
+    // A listener that publishes the event may cause another drop. The next event counts that one.
+    if (this.emitting) return;
+    const news = this.dropped - this.emitted;
+    this.emitted = this.dropped;
+    this.emitting = true;
+    reporter.events.next({ type: 'dropped', topic, subscriber: this.label, count: news });
+    this.emitting = false;
     if (realUptime() < this.nextDropLogAt) return;
     this.nextDropLogAt = realUptime() + DROP_LOG_INTERVAL_MS;
     reporter.warn(

@@ -280,6 +280,30 @@ eachBackend('publish controls', ({ boot, local, persistent }) => {
     expect(seen).toEqual([0, 1, 3, 4, 5]);
   });
 
+  it("lets no 'latest' data overtake older data that is waiting for room", async () => {
+    const { mq } = await boot({ queues: { q: { maxSize: 1 } } });
+    const latest = (data: string) => mq.publish('q', data, { dedupeKey: 'k', dedupe: 'latest' });
+    const { id } = await mq.publish('q', 'blocker');
+    const publishes = [latest('first'), mq.publish('q', 'other'), latest('second')];
+    await mq.cancel('q', id);
+    await publishes[0];
+    publishes.push(latest('newest'));
+    const seen: unknown[] = [];
+    mq.consume('q', ({ data }) => seen.push(data));
+    await Promise.all(publishes);
+    await mq.idle();
+    expect(seen.at(-1)).toBe('newest');
+  });
+
+  it('ends a request that is still waiting for room when a slow write outlasts the shutdown', async () => {
+    const { mq, app } = await boot({ queues: { q: { maxSize: 1 } }, shutdown: { drainMs: 0, graceMs: 0 } });
+    const large = mq.publish('q', 'x'.repeat(15_000_000));
+    const request = mq.request('q', 2).catch((error) => error.code);
+    await app.close();
+    await large;
+    expect(await request).toBe('CLOSED');
+  });
+
   it('settles a publisher that is waiting for room at shutdown, and loses nothing it acknowledged', async () => {
     const options = { queues: { q: { maxSize: 1 } }, shutdown: { drainMs: 0, graceMs: 0 } };
     const { mq, app } = await boot(options);

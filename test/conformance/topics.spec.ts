@@ -190,12 +190,30 @@ eachBackend('topics', ({ boot, local, persistent }) => {
     topics.subscribe('t', () => {}, { durable: 'roomy' });
     const tight = topics.subscribe('*', () => {}, { durable: 'tight', maxSize: 1, whenFull: 'reject' });
     await topics.publish('t', 1);
+    const live = topics.subscribe('t');
     await expect(topics.publish('t', 2)).rejects.toMatchObject({ code: 'QUEUE_FULL' });
     await expect(topics.publish('t', Symbol())).rejects.toMatchObject({ code: 'INVALID_PAYLOAD' });
     expect([(await mq.stats('roomy')).ready, (await mq.stats('tight')).ready]).toEqual([1, 1]);
     tight.unsubscribe();
     await topics.publish('t', 3);
     expect([(await mq.stats('roomy')).ready, (await mq.stats('tight')).ready]).toEqual([2, 1]);
+    expect((await live.next()).value.data).toBe(3);
+  });
+
+  it('lets events be published to a topic whose subscriber is dropping', async () => {
+    const { topics, mq, eventsOf } = await boot();
+    const full = topics.subscribe('**', { buffer: 1, overflow: 'drop-newest' });
+    const forwarded: Promise<void>[] = [];
+    const forwarding = mq.events.pipe(take(10_000)).subscribe((event) => {
+      forwarded.push(topics.publish('mq.event', event));
+    });
+    await topics.publish('t', 1);
+    await topics.publish('t', 2);
+    forwarding.unsubscribe();
+    await Promise.all(forwarded);
+    expect(forwarded.length).toBeLessThan(10);
+    await topics.publish('t', 3);
+    expect(eventsOf('dropped').reduce((sum, { count }) => sum + count, 0)).toBe(full.dropped);
   });
 
   it('refuses options that do not belong to the kind of subscription', async () => {

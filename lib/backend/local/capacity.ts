@@ -15,6 +15,7 @@ export interface Parcel {
 export class Admission {
   readonly result: Promise<PublishResult[]>;
   done = false;
+  refused = false;
   private resolve!: (results: Promise<PublishResult[]>) => void;
   private reject!: (error: unknown) => void;
   private stopListening: (() => void) | undefined;
@@ -45,8 +46,13 @@ export class Admission {
   }
 
   fail(error: unknown): void {
+    this.refused = true;
     this.end();
     this.reject(error);
+  }
+
+  hasKey(key: string | undefined): boolean {
+    return !this.done && this.parcels.some(({ drafts }) => drafts.some(({ dedupeKey }) => dedupeKey === key));
   }
 
   private admit(): void {
@@ -95,7 +101,12 @@ export class Capacity {
     const keys = new Set(drafts.flatMap(({ dedupeKey }) => dedupeKey ?? []));
     const newKeys = [...keys].filter((key) => !backlog.hasKey(key));
     const needed = newKeys.length + drafts.filter(({ dedupeKey }) => dedupeKey === undefined).length;
-    if (needed === 0) return false;
+    if (needed === 0) {
+      // It takes no room, but older data that is still in line would later replace it.
+      const overtakes = ({ latest, dedupeKey }: Draft): boolean =>
+        latest === true && this.line.some((waiting) => waiting.hasKey(dedupeKey));
+      return !isFirstInLine && drafts.some(overtakes);
+    }
     const fits = backlog.unfinished + needed <= maxSize;
     if (needed > maxSize || (!fits && whenFull === 'reject')) {
       throw queueFullError(backlog.name, backlog.unfinished, maxSize, needed);

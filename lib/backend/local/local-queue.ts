@@ -60,16 +60,17 @@ export class LocalQueue implements BackendQueue, QueueState, Ticker {
   tick(): void {
     this.timekeeper.tick(this.dispatcher.active);
     this.capacity.advance();
-    this.dispatcher.fill();
-  }
-
-  phaseChanged(): void {
-    if (this.ledger.host.phase === Phase.Stopped) {
-      this.dispatcher.abortAll();
+    // Here, since a request that was waiting for room may have got in only now.
+    if (this.backlog.replies.awaited && this.ledger.host.phase >= Phase.Stopped) {
       this.backlog.replies.rejectAll(
         new ClosedError('The application closed before the message was handled.'),
       );
     }
+    this.dispatcher.fill();
+  }
+
+  phaseChanged(): void {
+    if (this.ledger.host.phase === Phase.Stopped) this.dispatcher.abortAll();
     this.wake();
   }
 

@@ -76,7 +76,10 @@ export abstract class LocalStorage implements Storage, Keeper {
         if (queues?.length) {
           const drafts = [{ payload: this.pack(data), headers, topic }];
           const parcels = queues.map(({ capacity }) => ({ capacity, drafts }));
-          stored = new Admission(ledger, parcels).result;
+          const admission = new Admission(ledger, parcels);
+          // The caller may well publish it again, and live subscribers would then get it twice.
+          if (admission.refused) return admission.result;
+          stored = admission.result;
         }
         ledger.onPublish?.(topic, data);
         const offered = receive(topic, data, headers, ledger.host.clock.now());
