@@ -27,7 +27,8 @@ export function outcomeOfFailure(
 ): Exclude<Outcome, { type: 'completed' }> {
   const error = Refusal.is(thrown) ? thrown.error : thrown;
   const code = codeOf(error);
-  if (code === 'RETRY_LATER') {
+  // Another library's error may have the same code.
+  if (code === 'RETRY_LATER' && Number.isFinite((error as RetryLater).delayMs)) {
     return { type: 'retrying', error, delayMs: (error as RetryLater).delayMs, costsAttempt: false };
   }
   if (code === 'PERMANENT' || Refusal.is(thrown) || lease.attempt >= settings.attempts) {

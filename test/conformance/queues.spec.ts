@@ -199,6 +199,15 @@ eachBackend('queues', ({ boot, local, persistent }) => {
     expect(await mq.list('q', 'dead')).toMatchObject([{ attempt: 1, error: { name: 'PermanentError' } }]);
   });
 
+  it("retries as usual a foreign error that happens to have RetryLater's code", async () => {
+    const { mq } = await boot();
+    let runs = 0;
+    const busy = Object.assign(new Error('busy'), { code: 'RETRY_LATER' });
+    mq.consume('q', () => (++runs < 10 ? Promise.reject(busy) : 'too late'), { backoff: { delayMs: 0 } });
+    await expect(mq.request('q', 1)).rejects.toThrow('busy');
+    expect(runs).toBe(3);
+  });
+
   it('records whatever was thrown, bounded', async () => {
     const { mq } = await boot();
     const { proxy, revoke } = Proxy.revocable({}, {});
