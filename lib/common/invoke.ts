@@ -39,6 +39,7 @@ function follow<T>(result: unknown, call: Call<T>): void {
     if (typeof (result as PromiseLike<unknown> | null | undefined)?.then === 'function') {
       pending = Promise.resolve(result);
     } else if (isObservable(result)) {
+      call.signal.throwIfAborted();
       const untilAborted = result.pipe(takeUntil(fromEvent(call.signal, 'abort')));
       pending = lastValueFrom(untilAborted, { defaultValue: undefined });
     }

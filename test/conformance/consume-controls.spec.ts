@@ -1,5 +1,6 @@
 import { expect, it } from '@jest/globals';
 import { NEVER } from 'rxjs';
+import { NEVER } from 'rxjs';
 import { PermanentError } from '../../lib/index.js';
 import { aborted, gate, range, until } from '../support/app.js';
 import { eachBackend } from '../support/backends.js';
@@ -40,6 +41,17 @@ eachBackend('consume controls', ({ boot, local, persistent }) => {
     await seen('completed', 2);
     expect(starts.sort()).toEqual(['narrow', 'other', 'wide', 'wide']);
   });
+
+  it('fails a whole batch at timeoutMs, and frees the slot of an Observable that never ends', async () => {
+    const { mq, seen, eventsOf } = await boot();
+    const options = { batch: { size: 2, waitMs: 60_000 }, timeoutMs: 20, attempts: 1 };
+    mq.consume('early', () => NEVER, options);
+    mq.consume('late', ([{ signal }]) => aborted(signal).then(() => NEVER), options);
+    for (const queue of ['early', 'late']) await mq.publishMany(queue, [{ data: 1 }, { data: 2 }]);
+    await seen('dead', 4);
+    await mq.idle();
+    for (const { error } of eventsOf('dead')) expect(error).toMatchObject({ code: 'HANDLER_TIMEOUT' });
+  }, 5000);
 
   it('starts no more than the rate limit allows', async () => {
     const { mq, seen } = await boot();
