@@ -41,6 +41,13 @@ it('records without handling until drain(), with autoStart off', async () => {
   expect(events).toHaveLength(2);
 });
 
+it('records once a message whose topic and durable subscription share a name', async () => {
+  const { kit, topics } = await withKit();
+  topics.subscribe('audit', () => {}, { durable: 'audit' });
+  await topics.publish('audit', 1);
+  expect(kit.published('audit')).toEqual([1]);
+});
+
 it('advances through delays, retries, rate limits, batches and retention', async () => {
   const { kit, mq } = await withKit();
   const seen: unknown[] = [];

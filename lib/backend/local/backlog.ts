@@ -57,7 +57,7 @@ export class Backlog {
       return result;
     }
     this.changed(entry);
-    ledger.onPublish?.(this.name, ledger.packing.unpack(draft.payload));
+    if (draft.topic !== this.name) ledger.onPublish?.(this.name, ledger.packing.unpack(draft.payload));
     return result;
   }
 
