@@ -11,6 +11,7 @@ export function queueFullError(queue: string, size: number, maxSize: number, nee
 
 export function crashedError(crashes: number): HandlerCrashedError {
   return new HandlerCrashedError(
-    `The process died ${crashes} times while handling this message. Find out why, then call retryDead().`,
+    `The process died ${crashes} times while handling this message. Find out why, then call retryDead(). ` +
+      'Without app.enableShutdownHooks(), Ctrl-C and a restart under --watch count as deaths.',
   );
 }
