@@ -6,6 +6,7 @@ import { localContextCreator, lookInModuleOf, METADATA, type ProviderWrapper } f
 
 export type Method = (argument: object) => unknown;
 export type Instance = Record<string | symbol, Method>;
+type Injected = Record<string, { pipes?: unknown[] }>;
 type Step = (...args: unknown[]) => unknown;
 
 /** What `@MessageData()` injects. */
@@ -18,12 +19,12 @@ const parameters = {
 /** The guards, interceptors, pipes and filters of a method that are given as classes, not as instances. */
 export function enhancerClasses(instance: Instance, key: string | symbol): Type[] {
   const { parameters, ...kinds } = METADATA;
-  const injected = Reflect.getMetadata(parameters, instance.constructor, key) ?? {};
+  const injected = (Reflect.getMetadata(parameters, instance.constructor, key) ?? {}) as Injected;
   const lists = [
     ...Object.values(kinds).flatMap((kind) =>
       [instance.constructor, instance[key]].map((target): unknown => Reflect.getMetadata(kind, target)),
     ),
-    ...Object.values<{ pipes?: unknown[] }>(injected).map(({ pipes }) => pipes),
+    ...Object.values(injected).map(({ pipes }) => pipes),
   ];
   return lists.flat().filter((enhancer): enhancer is Type => typeof enhancer === 'function');
 }
