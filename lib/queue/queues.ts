@@ -117,15 +117,15 @@ export class Queues {
   }
 
   consume(name: string, handler: Handler, own: QueueOptions): Consumer {
-    const rival = this.byName.get(name)?.worker;
+    this.declare(name, own);
+    const queue = this.find(name);
+    const rival = queue.worker;
     if (rival) {
       throw new ConfigurationError(
         `${rival.label} and ${handler.label} both consume queue ${show(name)}. A queue has one consumer: ` +
           'raise its concurrency, or use a topic to reach several handlers.',
       );
     }
-    this.declare(name, own);
-    const queue = this.find(name);
     const worker = new Worker(name, this.settingsOf(name, queue), handler, this.host.reporter, this.barrier);
     const stop = queue.backend.consume(worker);
     queue.worker = worker;

@@ -76,6 +76,8 @@ export class HandlerSubscriber implements Subscriber {
   ) {}
 
   offer(envelope: Envelope, remote: boolean): Promise<void> | undefined {
+    if (this.host.phase >= Phase.Stopped)
+      return void this.mailbox.drop(envelope, 1, 'the application is closing');
     const wait = this.mailbox.offer(envelope, remote);
     this.wake();
     return wait;

@@ -19,6 +19,7 @@ export class IteratorSubscriber implements Subscriber {
   ) {}
 
   offer(envelope: Envelope, remote: boolean): Promise<void> | undefined {
+    if (this.ended) return undefined;
     const wait = this.mailbox.offer(envelope, remote);
     this.serve();
     return wait;

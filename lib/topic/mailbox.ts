@@ -71,6 +71,24 @@ export class Mailbox {
     if (lost && topic !== undefined) this.drop({ topic }, count, 'the application closed');
   }
 
+  drop({ topic }: { topic: string }, count = 1, why = 'its buffer is full'): void {
+    const { reporter } = this.host;
+    this.dropped += count;
+    // A listener that publishes the event may cause another drop. The next event counts that one.
+    if (this.emitting) return;
+    const news = this.dropped - this.emitted;
+    this.emitted = this.dropped;
+    this.emitting = true;
+    reporter.events.next({ type: 'dropped', topic, subscriber: this.label, count: news });
+    this.emitting = false;
+    if (realUptime() < this.nextDropLogAt) return;
+    this.nextDropLogAt = realUptime() + DROP_LOG_INTERVAL_MS;
+    reporter.warn(
+      `${this.label} dropped a message of topic ${show(topic)} because ${why} (${this.dropped} so far). ` +
+        'Raise its buffer or concurrency, or make it durable.',
+    );
+  }
+
   private block(envelope: Envelope): Promise<void> {
     if (this.blocked.size === 0) {
       this.movedAt = realUptime();
@@ -98,23 +116,5 @@ export class Mailbox {
         waiter.release();
       }
     });
-  }
-
-  private drop({ topic }: { topic: string }, count = 1, why = 'its buffer is full'): void {
-    const { reporter } = this.host;
-    this.dropped += count;
-    // A listener that publishes the event may cause another drop. The next event counts that one.
-    if (this.emitting) return;
-    const news = this.dropped - this.emitted;
-    this.emitted = this.dropped;
-    this.emitting = true;
-    reporter.events.next({ type: 'dropped', topic, subscriber: this.label, count: news });
-    this.emitting = false;
-    if (realUptime() < this.nextDropLogAt) return;
-    this.nextDropLogAt = realUptime() + DROP_LOG_INTERVAL_MS;
-    reporter.warn(
-      `${this.label} dropped a message of topic ${show(topic)} because ${why} (${this.dropped} so far). ` +
-        'Raise its buffer or concurrency, or make it durable.',
-    );
   }
 }

@@ -95,7 +95,6 @@ export class Topics {
   }
 
   private readonly receive: Receive = (topic, data, headers = NO_HEADERS, publishedAt, remote = false) => {
-    if (this.host.phase >= Phase.Stopped) return undefined;
     const envelope = { topic, data, publishedAt, headers };
     let waits: Promise<void>[] | undefined;
     for (const subscriber of this.index.match(topic)) {

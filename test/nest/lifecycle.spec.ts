@@ -248,6 +248,24 @@ describe('closing', () => {
     expect(outcome).toMatchObject({ code: 'CLOSED', message: expect.stringContaining('memoryBackend()') });
   });
 
+  it('counts as dropped what a shutdown hook publishes to a live subscriber', async () => {
+    const late = { provide: 'late', useValue: { onModuleDestroy: () => topics.publish('t', 1) } };
+    const { app, topics, logs, eventsOf } = await boot({}, { providers: [late] });
+    const subscription = topics.subscribe('t', () => {});
+    const iterator = topics.subscribe('t');
+    await app.close();
+    expect([subscription.dropped, eventsOf('dropped').length]).toEqual([1, 1]);
+    expect(logs).toEqual([expect.stringContaining('because the application is closing')]);
+    expect((await iterator.next()).done).toBe(true);
+  });
+
+  it('says that it is closed, not that the queue has a consumer', async () => {
+    const { app, mq } = await boot();
+    mq.consume('q', () => {});
+    await app.close();
+    expect(() => mq.consume('q', () => {})).toThrow('is closed');
+  });
+
   it('gives ClosedError afterwards', async () => {
     const { mq, topics, set, app } = await boot({ backend: onDisk(), queues: { q: {} } });
     await app.close();
