@@ -37,7 +37,10 @@ const publishRules: check.Rules<PublishOptions> = {
   dedupe: check.oneOf('latest'),
   group: key,
   headers: checkHeaders,
-  signal: check.rule('an AbortSignal', (value) => typeof (value as AbortSignal)?.aborted === 'boolean'),
+  signal: check.rule(
+    'an AbortSignal',
+    (value) => typeof (value as AbortSignal)?.throwIfAborted === 'function',
+  ),
 };
 
 export const checkPublishOptions = check.shape<PublishOptions>(publishRules);

@@ -63,6 +63,7 @@ eachBackend('publish controls', ({ boot, local, persistent }) => {
     [{ group: '' }, 'group is ""'],
     [{ headers: { a: 1 } }, 'headers["a"] is 1'],
     [{ delay: 5 }, 'unknown key "delay"'],
+    [{ signal: { aborted: false } }, 'an AbortSignal'],
   ])('refuses %j and stores nothing', async (options, message) => {
     const { mq } = await boot({ queues: { q: {} } });
     await expect(mq.publish('q', 1, options as never)).rejects.toMatchObject({
@@ -302,6 +303,22 @@ eachBackend('publish controls', ({ boot, local, persistent }) => {
     await app.close();
     await large;
     expect(await request).toBe('CLOSED');
+  });
+
+  it('revives a dead message though its key is taken, its group has moved on and the queue is full', async () => {
+    const { mq } = await boot({ queues: { q: { maxSize: 1, attempts: 1 } } });
+    const options = { dedupeKey: 'k', group: 'g' };
+    const failing = mq.consume('q', () => Promise.reject());
+    await mq.publish('q', 'old', options);
+    await mq.idle();
+    await failing.stop();
+    const { id } = await mq.publish('q', 'new', options);
+    expect(await mq.retryDead('q')).toBe(1);
+    expect(await mq.publish('q', 'again', options)).toEqual({ id, duplicate: true });
+    const seen: unknown[] = [];
+    mq.consume('q', ({ data }) => seen.push(data), 2);
+    await mq.idle();
+    expect(seen).toEqual(['new', 'old']);
   });
 
   it('settles a publisher that is waiting for room at shutdown, and loses nothing it acknowledged', async () => {

@@ -339,6 +339,20 @@ eachBackend('queues', ({ boot, local, persistent }) => {
     expect(stores).toEqual([undefined, undefined, undefined, undefined]);
   });
 
+  it('is not idle while a long retryDead is under way', async () => {
+    const { mq } = await boot();
+    const failing = mq.consume('q', () => Promise.reject(), { attempts: 1, concurrency: 500 });
+    await mq.publishMany(
+      'q',
+      range(2100).map((data) => ({ data })),
+    );
+    await mq.idle();
+    await failing.stop();
+    let handled = 0;
+    mq.consume('q', () => handled++, 500);
+    await Promise.all([mq.retryDead('q'), mq.idle().then(() => expect(handled).toBe(2100))]);
+  });
+
   it('lets timers run while it works through a large backlog', async () => {
     const count = local ? 20_000 : 3000;
     const { mq } = await boot({ queues: { q: {} } });

@@ -26,7 +26,7 @@ export class Ledger {
   nextId: number;
   /** For entries that are not messages. Counts down from -1. */
   nextNoteId = -1;
-  /** Handler calls that have been picked and have not settled. */
+  /** What `idle` waits for: handler calls that are picked and have not settled, and bulk operations. */
   slots = 0;
   /** Set by the test kit: batches and rate limits hold nothing back. */
   rush = false;

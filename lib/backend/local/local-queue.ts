@@ -182,6 +182,7 @@ export class LocalQueue implements BackendQueue, QueueState, Ticker {
     let count = 0;
     // Nothing starts meanwhile, or a purge would run part of what it was asked to remove.
     this.dispatcher.suspended++;
+    this.ledger.slots++;
     try {
       for (let start = 0; start < entries.length; start += SLICE) {
         if (this.ledger.host.phase === Phase.Closed) throw new ClosedError();
@@ -194,6 +195,7 @@ export class LocalQueue implements BackendQueue, QueueState, Ticker {
       }
     } finally {
       this.dispatcher.suspended--;
+      this.ledger.slots--;
       this.wake();
     }
     return this.ledger.committer.stored(count);
