@@ -41,6 +41,18 @@ it('records without handling until drain(), with autoStart off', async () => {
   expect(events).toHaveLength(2);
 });
 
+it("counts `at` by its own clock, which began at the kit's creation", async () => {
+  setDate('2030-01-01T00:00Z');
+  const { kit, mq, events } = await withKit();
+  jest.setSystemTime(Date.now() + 5);
+  mq.consume('q', () => {});
+  await mq.publish('q', 1, { at: new Date() });
+  await kit.advance(4);
+  expect(events).toEqual([]);
+  await kit.advance(1);
+  expect(events).toHaveLength(1);
+});
+
 it('records once a message whose topic and durable subscription share a name', async () => {
   const { kit, topics } = await withKit();
   topics.subscribe('audit', () => {}, { durable: 'audit' });
