@@ -81,6 +81,9 @@ export class MessageLog implements Journal, Compactable {
       this.rethrow(error);
     }
     if (this.options.fsync === 'interval') {
+      // Publishers wait while a full segment is synced, so most of it is synced just before.
+      const nearlyFull = 0.8 * this.segmentBytes;
+      if (start < nearlyFull && head.segment.size >= nearlyFull) void this.syncInBackground();
       this.cancelSyncTimer ??= realTimer(SYNC_INTERVAL_MS, () => void this.syncInBackground());
       return void this.settle(head.segment, placements);
     }
