@@ -18,6 +18,7 @@ const COMPARISONS = [
   ['File backend, 100 kB / BullMQ', 'throughput', 'file', 'bullmq', { producers: 64, bytes: 100_000 }],
   ['fsync always / synced append', 'throughput', 'file', 'syncedAppend', { producers: 64, fsync: 'always' }],
   ['Memory backend / fastq', 'throughput', 'memory', 'inFastq', { producers: 64 }],
+  ['Contract alone / fastq', 'throughput', 'contractOnly', 'inFastq', { producers: 64 }],
   ['Topics / event emitter', 'throughput', 'topics', 'eventEmitter', {}],
   ['Redis backend / BullMQ', 'throughput', 'redis', 'bullmq', { producers: 64 }],
   ['Set / native Set', 'sets', 'persistentSet', 'nativeSet', {}],

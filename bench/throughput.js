@@ -2,8 +2,10 @@
 import { EventEmitter2, EventEmitterModule, OnEvent } from '@nestjs/event-emitter';
 import { Queue, Worker } from 'bullmq';
 import fastq from 'fastq';
+import { AsyncResource } from 'node:async_hooks';
 import { fdatasyncSync, openSync, writeSync } from 'node:fs';
 import { join } from 'node:path';
+import { idText } from '../dist/esm/backend/local/id-text.js';
 import { fileBackend, memoryBackend, QueueConsumer, Subscribe } from '../dist/esm/index.js';
 import { bootNest, bootTiny, CONCURRENCY, payload, provider, Tally, throughput } from './support.js';
 
@@ -75,4 +77,23 @@ export async function eventEmitter() {
   const imports = [EventEmitterModule.forRoot({ wildcard: true })];
   const emitter = (await bootNest(imports, [provider(OnEvent('word.*'), handle)])).get(EventEmitter2);
   return throughput(tally, 1, (i) => emitter.emit('word.found', payload(i)));
+}
+
+/** No queue at all, only what is promised of each message: a promise, an id, a time, a clean async context. */
+export function contractOnly({ producers }) {
+  const clean = new AsyncResource('bench');
+  let [pending, lastId] = [[], 0];
+  const start = (message) => new AsyncResource('call').runInAsyncScope(handle, null, message).then(() => {});
+  const commit = () => {
+    for (const { resolve, message } of pending) {
+      resolve({ id: message.id, duplicate: false });
+      clean.runInAsyncScope(start, null, message);
+    }
+    pending = [];
+  };
+  return throughput(tally, producers, (i) => {
+    if (pending.length === 0) Promise.resolve().then(commit);
+    const message = { id: idText(++lastId), data: payload(i), publishedAt: Date.now() };
+    return new Promise((resolve) => pending.push({ resolve, message }));
+  });
 }
