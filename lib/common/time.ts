@@ -23,14 +23,16 @@ const WALL_CLOCK_POLL_MS = 1000;
 type Timers = Pick<typeof real, 'setTimeout' | 'clearTimeout'>;
 
 function longTimer(timers: Timers, ms: number, callback: () => void, keepAlive: boolean): Cancel {
+  // Taken now, as a test may turn fake timers on or off before the timer is cancelled.
+  const { setTimeout, clearTimeout } = timers;
   let timer: NodeJS.Timeout;
   const arm = (left: number): void => {
     const step = Math.min(left, MAX_TIMER_MS);
-    timer = timers.setTimeout(left > step ? () => arm(left - step) : callback, step);
+    timer = setTimeout(left > step ? () => arm(left - step) : callback, step);
     if (!keepAlive) timer.unref();
   };
   arm(Math.ceil(ms));
-  return () => timers.clearTimeout(timer);
+  return () => clearTimeout(timer);
 }
 
 export const systemClock: Clock = {

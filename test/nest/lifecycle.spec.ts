@@ -346,6 +346,17 @@ describe("under Jest's fake timers", () => {
     await app.close();
   });
 
+  it('a timer made before the globals change again is still cancelled', async () => {
+    fakeTimers();
+    const fake = { clearTimeout };
+    const { mq, app } = await boot({ queues: { q: {} } });
+    await mq.publish('q', 1, { delayMs: 5000 });
+    Object.assign(globalThis, { clearTimeout: () => {} });
+    await app.close();
+    Object.assign(globalThis, fake);
+    expect(jest.getTimerCount()).toBe(0);
+  });
+
   it('a delay of 40 days does not fire early, and fires soon after the machine wakes', async () => {
     fakeTimers();
     const { mq, events } = await boot();
