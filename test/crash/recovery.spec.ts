@@ -44,6 +44,16 @@ describe('left to its own timers, the log', () => {
   });
 });
 
+it('takes the padding that a power cut leaves behind the records for no damage', async () => {
+  const disk = new SimDisk();
+  await (await open(disk, 'always')).mq.publish('a', 'stored');
+  const after = disk.after('nothing');
+  const fd = after.open('/data/log/000000000001.log', 'r');
+  expect(after.size(fd)).toBeGreaterThan(600);
+  const { messages, logs } = await open(after);
+  expect([await messages(), logs]).toMatchObject([[{ data: 'stored' }], []]);
+});
+
 it('a publish that was rejected for a failed sync does not return after a kill', async () => {
   const disk = new SimDisk();
   const { mq } = await open(disk, 'always');

@@ -53,6 +53,14 @@ export const realDisk: Disk = {
   },
 };
 
+export function quietly(action: () => void): void {
+  try {
+    action();
+  } catch {
+    // The caller has a reason not to care.
+  }
+}
+
 /** Goes on after a short write. */
 export function writeAll(disk: Disk, fd: number, buffer: Buffer, length: number, position: number): void {
   for (let done = 0; done < length;) {

@@ -4,6 +4,7 @@ import * as fs from 'node:fs';
 import { connect, createServer, type Server } from 'node:net';
 import { join } from 'node:path';
 import { codeOf } from '../../common/describe.js';
+import { quietly } from './disk.js';
 
 /** Frees the lock before it returns. Never fails. */
 export type Release = () => Promise<void>;
@@ -28,14 +29,6 @@ const NETWORK_FILE_SYSTEMS = new Map([
   [0x00c36400, 'CephFS'],
   [0x0bd00bd0, 'Lustre'],
 ]);
-
-export function quietly(action: () => void): void {
-  try {
-    action();
-  } catch {
-    // The caller has a reason not to care.
-  }
-}
 
 /** Takes the folder's lock, unless it is held. Rejects if the folder cannot be locked. */
 export async function tryLock(dir: string): Promise<Release | undefined> {

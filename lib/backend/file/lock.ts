@@ -3,7 +3,8 @@ import { join } from 'node:path';
 import { codeOf, describeError, show } from '../../common/describe.js';
 import { DataDirLockedError, StorageError } from '../../common/errors.js';
 import { realUptime, sleep } from '../../common/time.js';
-import { LOCK_NAME, quietly, type Release, tryLock } from './kernel-lock.js';
+import { quietly } from './disk.js';
+import { LOCK_NAME, type Release, tryLock } from './kernel-lock.js';
 
 const POLL_MS = 50;
 const CLOSING_WAIT_MS = 60_000;

@@ -1,5 +1,5 @@
 import type { Body, Entry } from '../../local/entry.js';
-import { storageError } from '../disk.js';
+import { quietly, storageError } from '../disk.js';
 import { FrameReader } from '../frames.js';
 import { type Folder, setAside } from '../salvage.js';
 import { readBody } from './records.js';
@@ -50,10 +50,6 @@ export class BodyReader {
   private closeFile(segment: Segment): void {
     const reader = this.open.get(segment);
     this.open.delete(segment);
-    try {
-      if (reader) this.folder.disk.close(reader.fd);
-    } catch {
-      // The file was only read.
-    }
+    if (reader) quietly(() => this.folder.disk.close(reader.fd));
   }
 }

@@ -1,8 +1,9 @@
 import { dirname } from 'node:path';
 import { RESOLVED } from '../../../common/pacer.js';
-import type { Disk } from '../disk.js';
+import { type Disk, quietly } from '../disk.js';
 import type { FrameWriter } from '../frames.js';
 import { copySpan } from '../salvage.js';
+import { pad } from './padding.js';
 import { Type, writeHeader, writeNumber } from './records.js';
 import type { Segment } from './segments.js';
 
@@ -15,6 +16,7 @@ export class Head {
   private torn = false;
   /** A sync failed. The kernel may have dropped the data, and would report the next sync as a success. */
   private doubtful = false;
+  private paddedEnd = 0;
   private syncing = RESOLVED;
   private closed = false;
 
@@ -72,16 +74,21 @@ export class Head {
     this.recorded = synced;
   }
 
+  /** Once the records have used up the padding, lays `bytes` more. */
+  keepPadded(bytes: number): void {
+    const { size } = this.segment;
+    if (size <= this.paddedEnd) return;
+    this.paddedEnd = size + bytes;
+    pad(this.disk, this.fd, { start: size, end: this.paddedEnd });
+  }
+
   /** Takes back what was appended from `size` on. */
   cutTo(size: number): void {
     this.segment.size = size;
-    this.recorded = 0;
+    this.recorded = this.paddedEnd = 0;
     this.torn = true;
-    try {
-      this.disk.truncate(this.fd, size);
-    } catch {
-      // The next sync tries again. Trying now keeps a rejected publish from returning after a kill.
-    }
+    // The next sync tries again. Trying now keeps a rejected publish from returning after a kill.
+    quietly(() => this.disk.truncate(this.fd, size));
   }
 
   /** Resolves once all that has been appended is on the disk. */
@@ -94,11 +101,10 @@ export class Head {
   async close(): Promise<void> {
     await this.syncing;
     this.closed = true;
-    try {
-      this.disk.close(this.fd);
-    } catch {
-      // What matters has been synced, or its failure reported.
-    }
+    const { disk, fd, segment } = this;
+    // What matters has been synced, or its failure reported.
+    if (this.paddedEnd > segment.size) quietly(() => disk.truncate(fd, segment.size));
+    quietly(() => disk.close(fd));
   }
 
   private async syncNow(): Promise<void> {

@@ -87,6 +87,7 @@ export class MessageLog implements Journal, Compactable {
       this.cancelSyncTimer ??= realTimer(SYNC_INTERVAL_MS, () => void this.syncInBackground());
       return void this.settle(head.segment, placements);
     }
+    head.keepPadded(Math.ceil(this.segmentBytes / 16));
     return head.sync().then(
       () => this.settle(head.segment, placements),
       (error) => {

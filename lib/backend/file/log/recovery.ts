@@ -6,6 +6,7 @@ import { EntryIndex } from '../../local/entry-index.js';
 import { withFile } from '../disk.js';
 import { FrameReader, type Span } from '../frames.js';
 import { type Folder, makeDurable, setAside } from '../salvage.js';
+import { unpaddedEnd } from './padding.js';
 import { Link, type LogRecord, readRecord, Type } from './records.js';
 import { disown, Segment } from './segments.js';
 
@@ -37,7 +38,12 @@ export async function recover(folder: Folder, dir: string): Promise<Recovered> {
     const gaps = await withFile(disk, segment.path, 'r', (fd) => {
       const frame = new FrameReader(disk, fd);
       segment.size = disk.size(fd);
-      return frame.scan(segment.size, (at) => records.push(readRecord(frame, segment.path, at, queueNames)));
+      const spans = frame.scan(segment.size, (at) =>
+        records.push(readRecord(frame, segment.path, at, queueNames)),
+      );
+      const tail = spans.at(-1);
+      if (tail?.end === segment.size) segment.size = tail.end = unpaddedEnd(disk, fd, tail);
+      return spans.filter(({ start, end }) => start < end);
     });
     segment.hasHeader = records[0]?.type === Type.Header;
     if (segments[i - 1]?.number === segment.number - 1)
