@@ -10,7 +10,7 @@ import type { Client, Peers } from './peers.js';
 import type { Notices, Op } from './protocol.js';
 
 /** Batches this small let Redis work on one while this process prepares the next. */
-const BATCH_OPS = 32;
+const BATCH_OPS = 16;
 const BATCH_CHARS = 1024 * 1024;
 /** Answers of a server that is there but cannot serve. A new connection may find one that can. */
 const NOT_SERVING = /\b(READONLY|LOADING|BUSY|MASTERDOWN|CLUSTERDOWN|MOVED)\b/;
