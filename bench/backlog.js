@@ -73,8 +73,8 @@ const scatter = (i, range) => (i * 2654435761) % range;
 
 const CONTROLS = {
   plain: () => undefined,
-  // Due in scattered order within one second, which is in the past by the time they are handled.
-  delayed: (i, count, start) => ({ at: new Date(start + scatter(i, 1000)) }),
+  // Due in scattered order within the second after `start`.
+  delayed: (i, _, start) => ({ at: new Date(start + scatter(i, 1000)) }),
   priorities: (i) => ({ priority: scatter(i, 2001) - 1000 }),
   groups: (i, count) => ({ group: `g${scatter(i, count / 10)}` }),
 };

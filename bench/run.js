@@ -10,6 +10,8 @@ import { fileURLToPath } from 'node:url';
 import { quantile } from './support.js';
 
 const ROUNDS = Number(process.env.ROUNDS ?? 5);
+/** The rows without a peer take longer and vary less. */
+const LONG_ROUNDS = Math.ceil(ROUNDS / 2);
 
 /** Title, file, our subject, the peer's, and the setup of both. */
 const COMPARISONS = [
@@ -83,7 +85,9 @@ const median = (values) => quantile(values, 0.5);
 const spread = (values) => `${format(Math.min(...values))} to ${format(Math.max(...values))}`;
 const chosen = (rows) => rows.filter(([title]) => title.includes(process.argv[2] ?? ''));
 
-console.log(`Node ${process.version}, ${cpus().length} x ${cpus()[0].model}, medians of ${ROUNDS}\n`);
+console.log(
+  `Node ${process.version}, ${cpus().length} x ${cpus()[0].model}, medians of ${ROUNDS} or ${LONG_ROUNDS}\n`,
+);
 
 for (const [title, file, ours, peer, setup] of chosen(COMPARISONS)) {
   const pairs = [];
@@ -99,7 +103,7 @@ for (const [title, file, ours, peer, setup] of chosen(COMPARISONS)) {
 }
 
 for (const [title, file, subject, setup] of chosen(MEASUREMENTS)) {
-  const runs = Array.from({ length: ROUNDS }, () => measure(file, subject, setup));
+  const runs = Array.from({ length: LONG_ROUNDS }, () => measure(file, subject, setup));
   const figures = Object.keys(runs[0]).map((key) => {
     const values = runs.map((run) => run[key]);
     return `${key} ${format(median(values))} (${spread(values)})`;
