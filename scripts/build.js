@@ -28,7 +28,7 @@ function finishCommonJs() {
 
 /** Replaces the module that reads BullMQ's scripts with its result, so that no application needs bullmq. */
 async function bundleBullScripts() {
-  const file = 'backend/redis/lua/bullmq.js';
+  const file = 'backend/redis/script/bullmq.js';
   const values = Object.entries(await import(`../dist/esm/${file}`));
   const { version } = require('bullmq/package.json');
   const license = read(require.resolve('bullmq/LICENSE'));

@@ -1,9 +1,9 @@
 // The line between the engine and a backend. It is cut at what queues, topics and sets do, so that
 // a backend may bring its own scheduler. The engine has checked every argument that crosses it.
 import type { Socket } from 'node:net';
-import type { Pacer } from '../common/pacer.js';
 import type { Reporter } from '../common/reporter.js';
-import type { Cancel, Clock } from '../common/time.js';
+import type { Pacer } from '../common/runtime/pacer.js';
+import type { Cancel, Clock } from '../common/runtime/time.js';
 import type {
   MessageHeaders,
   MessageInfo,

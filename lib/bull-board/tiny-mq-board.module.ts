@@ -1,7 +1,7 @@
 import type { BULL_BOARD_INSTANCE, BullBoardInstance } from '@bull-board/nestjs';
 import { Module } from '@nestjs/common';
 import { ConfigurationError } from '../common/errors.js';
-import { checkPeerVersion, loadPeer } from '../common/optional-peer.js';
+import { checkPeerVersion, loadPeer } from '../common/runtime/optional-peer.js';
 import type { Engine } from '../engine/engine.js';
 import { ENGINE } from '../nest/tokens.js';
 

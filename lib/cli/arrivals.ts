@@ -1,7 +1,7 @@
 // An entry of the data folder, as the operation `moveEntries` of the Redis script takes it.
 import { type Body, type Entry, State } from '../backend/local/entry.js';
 import { type Death, flipPriority, toKeyName } from '../backend/redis/protocol.js';
-import { toWire } from '../backend/redis/redis-queue.js';
+import { toWire } from '../backend/redis/queue/queue.js';
 import { intervalOf } from '../common/cron.js';
 
 export interface Arrival {

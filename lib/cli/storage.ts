@@ -5,7 +5,7 @@ import { fileBackend } from '../backend/file/file-backend.js';
 import { codeOf, show, showList } from '../common/describe.js';
 import { StorageError, UnknownQueueError } from '../common/errors.js';
 import type { Logger } from '../common/reporter.js';
-import { systemClock } from '../common/time.js';
+import { systemClock } from '../common/runtime/time.js';
 import { Engine } from '../engine/engine.js';
 import { resolveOptions } from '../engine/module-options.js';
 import type { Options } from './arguments.js';
@@ -36,7 +36,7 @@ export function existingFolder({ dir = '.tinymq' }: Options): string {
 
 /** Loaded only when asked for, so that a folder needs no ioredis. */
 async function redisAt(url: string, prefix: string | undefined): Promise<TinyMqBackend> {
-  const { existingRedisBackend } = await import('../backend/redis/redis-backend.js');
+  const { existingRedisBackend } = await import('../backend/redis/backend.js');
   return existingRedisBackend({ url, prefix });
 }
 

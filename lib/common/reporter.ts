@@ -1,8 +1,8 @@
 import { Subject } from 'rxjs';
 import type { TinyMqEvent } from '../types/events.js';
-import { newContext } from './context.js';
 import { errorForLog, printable } from './describe.js';
-import { onNextTurn } from './time.js';
+import { newContext } from './runtime/context.js';
+import { onNextTurn } from './runtime/time.js';
 
 /** The part of Nest's `Logger` that the library uses. */
 export interface Logger {

@@ -1,10 +1,10 @@
 import { type Observable, ReplaySubject, takeUntil } from 'rxjs';
 import { type Host, Phase, type Storage } from '../backend/backend.js';
-import { dropSpareContexts } from '../common/context.js';
 import { ClosedError, UnsupportedFeatureError } from '../common/errors.js';
-import { Pacer } from '../common/pacer.js';
 import { type Logger, Reporter } from '../common/reporter.js';
-import { type Clock, nextTurn, realTimer, realUptime, sleep, within } from '../common/time.js';
+import { dropSpareContexts } from '../common/runtime/context.js';
+import { Pacer } from '../common/runtime/pacer.js';
+import { type Clock, nextTurn, realTimer, realUptime, sleep, within } from '../common/runtime/time.js';
 import { Consumers } from '../queue/consumers.js';
 import { MiddlewareChain } from '../queue/middleware.js';
 import { Publisher } from '../queue/publisher.js';

@@ -2,7 +2,7 @@ import { type Host, Phase, type QueueOverview, type Storage } from '../backend/b
 import type { Pool } from '../backend/pool.js';
 import { describeError, show, showList } from '../common/describe.js';
 import { ClosedError } from '../common/errors.js';
-import { within } from '../common/time.js';
+import { within } from '../common/runtime/time.js';
 import type { Consumers } from '../queue/consumers.js';
 import type { Queue, Queues } from '../queue/queues.js';
 import type { Sets } from '../set/sets.js';

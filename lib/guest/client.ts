@@ -1,8 +1,8 @@
-import { onAbort } from '../common/abort.js';
-import { Deque } from '../common/deque.js';
+import { Deque } from '../common/collections/deque.js';
 import { show } from '../common/describe.js';
 import { BackendUnavailableError, ClosedError, InvalidPayloadError } from '../common/errors.js';
-import { type Cancel, onNextTurn, realTimer, realUptime, within } from '../common/time.js';
+import { onAbort } from '../common/runtime/abort.js';
+import { type Cancel, onNextTurn, realTimer, realUptime, within } from '../common/runtime/time.js';
 import { type Connection, silentError } from './connect.js';
 import type { MethodName } from './methods.js';
 import * as protocol from './protocol.js';

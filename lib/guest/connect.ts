@@ -13,7 +13,7 @@ import {
   TinyMqError,
   UnsupportedFeatureError,
 } from '../common/errors.js';
-import { realUptime, sleep, within } from '../common/time.js';
+import { realUptime, sleep, within } from '../common/runtime/time.js';
 import { BEAT_MS, type FromGuest, type FromOwner, MISSED_BEATS, ticketPath, VERSION } from './protocol.js';
 
 const POLL_MS = 20;

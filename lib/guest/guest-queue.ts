@@ -1,9 +1,9 @@
 import type { BackendQueue, Counts, Draft, Host, QueueSettings, ScheduleDraft } from '../backend/backend.js';
 import { Phase } from '../backend/backend.js';
-import { decode } from '../common/codec.js';
+import { decode } from '../common/codec/codec.js';
 import { show } from '../common/describe.js';
 import { ClosedError, UnsupportedFeatureError } from '../common/errors.js';
-import { sleep } from '../common/time.js';
+import { sleep } from '../common/runtime/time.js';
 import type { MessageInfo, MessageRef, MessageState, PublishResult, ScheduleInfo } from '../types/queue.js';
 import type { CallOptions, Client } from './client.js';
 import type { MethodName } from './methods.js';

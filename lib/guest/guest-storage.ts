@@ -12,7 +12,7 @@ import {
   type TopicBus,
 } from '../backend/backend.js';
 import { inPieces, valuesThatAre } from '../backend/file/sets/pieces.js';
-import { decode, encode } from '../common/codec.js';
+import { decode, encode } from '../common/codec/codec.js';
 import { show } from '../common/describe.js';
 import { Client } from './client.js';
 import { connect } from './connect.js';

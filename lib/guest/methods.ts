@@ -1,10 +1,10 @@
 // The calls that a guest can make, on the owner's side. Each checks its arguments, and passes them on.
 import { type BackendQueue, type Draft, type Host, Phase, type Storage } from '../backend/backend.js';
 import { inPieces } from '../backend/file/sets/pieces.js';
-import { onAbort } from '../common/abort.js';
 import * as check from '../common/check.js';
-import { decode } from '../common/codec.js';
-import { SizeLimit } from '../common/size-limit.js';
+import { decode } from '../common/codec/codec.js';
+import { SizeLimit } from '../common/codec/size-limit.js';
+import { onAbort } from '../common/runtime/abort.js';
 import { checkHeaders } from '../queue/headers.js';
 import { checkPublishOptions, toMessageRef } from '../queue/publish-options.js';
 import { checkSchedule, checkScheduleName } from '../queue/schedule-options.js';

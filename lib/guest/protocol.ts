@@ -2,7 +2,7 @@
 import { createHash } from 'node:crypto';
 import { join } from 'node:path';
 import { TICKET_PREFIX } from '../backend/file/lock/owner.js';
-import { decode, encode } from '../common/codec.js';
+import { decode, encode } from '../common/codec/codec.js';
 import * as errors from '../common/errors.js';
 import type { ErrorInfo } from '../types/queue.js';
 

@@ -7,7 +7,7 @@ import {
 } from '../backend/backend.js';
 import { isWanted } from '../backend/file/lock/wanted.js';
 import { readSubscriptions, type Subscriptions } from '../backend/file/subscriptions.js';
-import { type Cancel, realTimer } from '../common/time.js';
+import { type Cancel, realTimer } from '../common/runtime/time.js';
 import { Sets } from '../set/sets.js';
 import { GuestServer } from './server.js';
 

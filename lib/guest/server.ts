@@ -1,6 +1,6 @@
 import type { Socket } from 'node:net';
 import type { Entrance } from '../backend/backend.js';
-import { realUptime } from '../common/time.js';
+import { realUptime } from '../common/runtime/time.js';
 import type { Served } from './methods.js';
 import { Session } from './session.js';
 

@@ -4,8 +4,8 @@ import type { Socket } from 'node:net';
 import { type Entrance, Phase } from '../backend/backend.js';
 import { describeError, showError } from '../common/describe.js';
 import { ClosedError } from '../common/errors.js';
-import { RESOLVED } from '../common/pacer.js';
-import { type Cancel, realTimer, realUptime, sleep, within } from '../common/time.js';
+import { RESOLVED } from '../common/runtime/pacer.js';
+import { type Cancel, realTimer, realUptime, sleep, within } from '../common/runtime/time.js';
 import { type Method, METHODS, type Served } from './methods.js';
 import * as protocol from './protocol.js';
 

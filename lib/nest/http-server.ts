@@ -1,6 +1,6 @@
 import type { AbstractHttpAdapter } from '@nestjs/core';
 import type { Server } from 'node:net';
-import { nextTurn, realTimer } from '../common/time.js';
+import { nextTurn, realTimer } from '../common/runtime/time.js';
 
 const LISTEN_WAIT_MS = 1000;
 

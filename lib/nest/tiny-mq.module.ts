@@ -12,7 +12,7 @@ import { ModuleRef, ModulesContainer } from '@nestjs/core';
 import { fileBackend } from '../backend/file/file-backend.js';
 import * as check from '../common/check.js';
 import { ConfigurationError, InvalidOptionError } from '../common/errors.js';
-import { systemClock } from '../common/time.js';
+import { systemClock } from '../common/runtime/time.js';
 import { Engine } from '../engine/engine.js';
 import { resolveOptions, type TinyMqOptions } from '../engine/module-options.js';
 import { getSetToken } from './decorators.js';

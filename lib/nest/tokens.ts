@@ -1,5 +1,5 @@
 import type { TinyMqBackend } from '../backend/backend.js';
-import type { Clock } from '../common/time.js';
+import type { Clock } from '../common/runtime/time.js';
 import type { Engine } from '../engine/engine.js';
 
 export const ENGINE = Symbol.for('tinymq:engine');

@@ -1,5 +1,5 @@
 // This file imports nothing from OpenTelemetry, so that it can load and say what is missing.
-import { loadPeer } from '../common/optional-peer.js';
+import { loadPeer } from '../common/runtime/optional-peer.js';
 import type { Middleware } from '../types/middleware.js';
 import type { Telemetry } from './telemetry.js';
 

@@ -1,7 +1,7 @@
-import { whenAllAbort } from '../common/abort.js';
 import { show } from '../common/describe.js';
 import { ConfigurationError } from '../common/errors.js';
-import { runHandler } from '../common/invoke.js';
+import { whenAllAbort } from '../common/runtime/abort.js';
+import { runHandler } from '../common/runtime/invoke.js';
 import type { HandleCall, Middleware, PublishCall } from '../types/middleware.js';
 import type { QueueInfo } from '../types/queue.js';
 import type { TopicMessage } from '../types/topic.js';

@@ -1,6 +1,6 @@
 import { type Draft, type Host, Phase, type Storage } from '../backend/backend.js';
-import { onAbort } from '../common/abort.js';
 import { ClosedError } from '../common/errors.js';
+import { onAbort } from '../common/runtime/abort.js';
 import type { PublishResult } from '../types/queue.js';
 import { type GivenHeaders, toHeaders } from './headers.js';
 import type { MiddlewareChain } from './middleware.js';

@@ -8,7 +8,7 @@ import {
 } from '../backend/backend.js';
 import { hasConsumerError } from '../backend/errors.js';
 import * as check from '../common/check.js';
-import { Counter } from '../common/counter.js';
+import { Counter } from '../common/collections/counter.js';
 import { show, showList } from '../common/describe.js';
 import { ClosedError, ConfigurationError, NotInitializedError, UnknownQueueError } from '../common/errors.js';
 import type { QueueOptions, ScheduleOptions } from '../types/queue.js';

@@ -1,10 +1,10 @@
 import type { Dispatcher, QueueSettings, Worker } from '../backend/backend.js';
 import type { Lease } from '../backend/lease.js';
-import { whenAllAbort } from '../common/abort.js';
-import { inCleanContext } from '../common/context.js';
 import { HandlerTimeoutError } from '../common/errors.js';
-import { type Call, invoke } from '../common/invoke.js';
-import { type Cancel, realTimer, systemClock } from '../common/time.js';
+import { whenAllAbort } from '../common/runtime/abort.js';
+import { inCleanContext } from '../common/runtime/context.js';
+import { type Call, invoke } from '../common/runtime/invoke.js';
+import { type Cancel, realTimer, systemClock } from '../common/runtime/time.js';
 import { Message } from './message.js';
 
 /** How long a handler has to notice its signal before a warning names it. */

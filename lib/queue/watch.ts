@@ -1,6 +1,6 @@
 import { Observable } from 'rxjs';
 import type { BackendQueue } from '../backend/backend.js';
-import { newContext } from '../common/context.js';
+import { newContext } from '../common/runtime/context.js';
 import type { MessageInfo, MessageRef } from '../types/queue.js';
 
 /** A message, now and at each change, until it has completed, died or been removed. */

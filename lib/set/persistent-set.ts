@@ -1,5 +1,5 @@
 import { refuse } from '../common/check.js';
-import { MAX_VALUE_LENGTH } from '../common/set-limits.js';
+import { MAX_VALUE_LENGTH } from '../common/collections/set-limits.js';
 import type { SetState } from './set-state.js';
 
 function checkText(value: unknown, path: string): asserts value is string {

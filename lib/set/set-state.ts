@@ -6,9 +6,9 @@ import {
   type SetStore,
   type Storage,
 } from '../backend/backend.js';
+import { MAX_SET_SIZE } from '../common/collections/set-limits.js';
 import { show } from '../common/describe.js';
 import { ClosedError, SetFullError } from '../common/errors.js';
-import { MAX_SET_SIZE } from '../common/set-limits.js';
 import { SetWriter } from './set-writer.js';
 
 /** A claim that has added its value, and is waiting for it to be stored. */

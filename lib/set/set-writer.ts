@@ -1,6 +1,6 @@
 import type { SetChanges, SetStore } from '../backend/backend.js';
-import { RESOLVED } from '../common/pacer.js';
-import { type Cancel, realTimer } from '../common/time.js';
+import { RESOLVED } from '../common/runtime/pacer.js';
+import { type Cancel, realTimer } from '../common/runtime/time.js';
 
 const FIRST_RETRY_MS = 50;
 const LONGEST_RETRY_MS = 2000;

@@ -1,4 +1,4 @@
-import type { Cancel, Clock } from '../common/time.js';
+import type { Cancel, Clock } from '../common/runtime/time.js';
 
 interface Timer {
   readonly time: number;

@@ -1,7 +1,7 @@
 import { type Host, Phase } from '../backend/backend.js';
 import { show } from '../common/describe.js';
-import { type Call, invoke } from '../common/invoke.js';
-import { RESOLVED } from '../common/pacer.js';
+import { type Call, invoke } from '../common/runtime/invoke.js';
+import { RESOLVED } from '../common/runtime/pacer.js';
 import { Refusal } from '../queue/retry.js';
 import type { Handler } from '../queue/worker.js';
 import type { MessageHeaders } from '../types/queue.js';

@@ -1,6 +1,6 @@
 import { type Host, Phase } from '../backend/backend.js';
 import { closingError } from '../backend/errors.js';
-import { Deque } from '../common/deque.js';
+import { Deque } from '../common/collections/deque.js';
 import type { TopicMessage } from '../types/topic.js';
 import type { Envelope, Mailbox } from './mailbox.js';
 import type { Subscriber } from './subscriber.js';

@@ -1,7 +1,7 @@
 import { type Host, Phase } from '../backend/backend.js';
-import { Deque } from '../common/deque.js';
+import { Deque } from '../common/collections/deque.js';
 import { show } from '../common/describe.js';
-import { type Cancel, realTimer, realUptime } from '../common/time.js';
+import { type Cancel, realTimer, realUptime } from '../common/runtime/time.js';
 import type { BufferOptions, TopicMessage } from '../types/topic.js';
 
 const DROP_LOG_INTERVAL_MS = 10_000;

@@ -2,7 +2,7 @@ import { describe, expect, it, jest } from '@jest/globals';
 import * as fs from 'node:fs';
 import { Server } from 'node:net';
 import { join } from 'node:path';
-import { nextTurn } from '../../lib/common/time.js';
+import { nextTurn } from '../../lib/common/runtime/time.js';
 import { fileBackend, type FileBackendOptions } from '../../lib/index.js';
 import { type App, boot, cleanUp, tempDir } from '../support/app.js';
 

@@ -3,7 +3,7 @@ import fc from 'fast-check';
 import { cpSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { lockFolder } from '../../lib/backend/file/lock.js';
-import { within } from '../../lib/common/time.js';
+import { within } from '../../lib/common/runtime/time.js';
 import * as tiny from '../../lib/index.js';
 import { type App, boot, compile, gate, range, tempDir, until } from '../support/app.js';
 import { guest, lockFiles, owner } from './support.js';

@@ -7,7 +7,7 @@ import { Readable } from 'node:stream';
 import { parse } from '../../lib/cli/arguments.js';
 import { publishLines } from '../../lib/cli/publish-lines.js';
 import { run } from '../../lib/cli/run.js';
-import { sleep } from '../../lib/common/time.js';
+import { sleep } from '../../lib/common/runtime/time.js';
 import { BackendUnavailableError, type MqService, PermanentError } from '../../lib/index.js';
 import { boot, range, tempDir } from '../support/app.js';
 import { clientOf, describeWithRedis } from '../support/redis.js';

@@ -3,7 +3,7 @@ import fc from 'fast-check';
 import { writeFileSync } from 'node:fs';
 import { connectToOwner } from '../../lib/backend/file/lock.js';
 import { readOwner } from '../../lib/backend/file/lock/owner.js';
-import { within } from '../../lib/common/time.js';
+import { within } from '../../lib/common/runtime/time.js';
 import { METHODS } from '../../lib/guest/methods.js';
 import { MAX_CALLS, ticketPath, VERSION } from '../../lib/guest/protocol.js';
 import { cleanUp, range, tempDir, until } from '../support/app.js';

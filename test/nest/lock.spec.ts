@@ -1,7 +1,7 @@
 import { describe, expect, it } from '@jest/globals';
 import { execFile } from 'node:child_process';
 import { promisify } from 'node:util';
-import { within } from '../../lib/common/time.js';
+import { within } from '../../lib/common/runtime/time.js';
 import { fileBackend } from '../../lib/index.js';
 import { boot, compile, gate, tempDir } from '../support/app.js';
 

@@ -11,5 +11,5 @@ it.each([
 ])('refuses a BullMQ in which a script %s', async (_, removeJob, message) => {
   jest.resetModules();
   jest.unstable_mockModule(SCRIPTS, () => ({ default: { ...scripts, removeJob } }));
-  await expect(import('../../lib/backend/redis/lua/bullmq.js')).rejects.toThrow(message);
+  await expect(import('../../lib/backend/redis/script/bullmq.js')).rejects.toThrow(message);
 });

@@ -30,7 +30,7 @@ describe('the tarball', () => {
 
   it("holds BullMQ's license beside its scripts", async () => {
     const license = readFileSync('node_modules/bullmq/LICENSE', 'utf8');
-    const scripts = ['esm', 'cjs'].map((format) => `${format}/backend/redis/lua/bullmq.js`);
+    const scripts = ['esm', 'cjs'].map((format) => `${format}/backend/redis/script/bullmq.js`);
     for (const file of ['LICENSE.bullmq', ...scripts]) {
       expect(await run(workshop.dir, 'tar', '-xzOf', tarball, `package/dist/${file}`)).toContain(license);
     }

@@ -1,6 +1,6 @@
 import { expect, it } from '@jest/globals';
 import fc from 'fast-check';
-import { PatternIndex } from '../../lib/common/pattern-index.js';
+import { PatternIndex } from '../../lib/common/collections/pattern-index.js';
 import { PermanentError } from '../../lib/index.js';
 import { aborted, gate, range, until } from '../support/app.js';
 import { clientOf, describeWithRedis } from '../support/redis.js';

@@ -1,7 +1,7 @@
 import type { TinyMqBackend } from '../../lib/backend/backend.js';
 import type { Disk } from '../../lib/backend/file/disk.js';
 import { FileStorage } from '../../lib/backend/file/file-storage.js';
-import { nextTurn } from '../../lib/common/time.js';
+import { nextTurn } from '../../lib/common/runtime/time.js';
 import { Engine } from '../../lib/engine/engine.js';
 import { resolveOptions } from '../../lib/engine/module-options.js';
 import { MqService } from '../../lib/nest/mq.service.js';

@@ -1,7 +1,7 @@
 import { createHash } from 'node:crypto';
 import { basename, dirname } from 'node:path';
 import type { Disk } from '../../lib/backend/file/disk.js';
-import { nextTurn } from '../../lib/common/time.js';
+import { nextTurn } from '../../lib/common/runtime/time.js';
 
 /** Far smaller than a real one, so that a power cut tears even short records. */
 const SECTOR = 32;

@@ -2,7 +2,7 @@ import { describe, expect, it } from '@jest/globals';
 import fc from 'fast-check';
 import { createHash, createSecretKey } from 'node:crypto';
 import { runInNewContext } from 'node:vm';
-import { decode, encode } from '../../lib/common/codec.js';
+import { decode, encode } from '../../lib/common/codec/codec.js';
 
 const MAX = 1 << 20;
 const copy = (value: unknown) => decode(Buffer.from(encode(value, MAX)).toString());

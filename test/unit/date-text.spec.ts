@@ -1,6 +1,6 @@
 import { expect, it } from '@jest/globals';
 import fc from 'fast-check';
-import { dateText } from '../../lib/common/date-text.js';
+import { dateText } from '../../lib/common/codec/date-text.js';
 
 const DAY = 86_400_000;
 

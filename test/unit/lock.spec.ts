@@ -7,7 +7,7 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { type FolderLock, lockFolder } from '../../lib/backend/file/lock.js';
 import { answerProbe } from '../../lib/backend/file/lock/holder.js';
-import { within } from '../../lib/common/time.js';
+import { within } from '../../lib/common/runtime/time.js';
 
 const LOCKED = { code: 'DATA_DIR_LOCKED' };
 const root = fs.mkdtempSync(join(tmpdir(), 'tinymq-lock-'));

@@ -1,5 +1,5 @@
 import { expect, it } from '@jest/globals';
-import { PatternIndex } from '../../lib/common/pattern-index.js';
+import { PatternIndex } from '../../lib/common/collections/pattern-index.js';
 
 it.each([
   [1000, 250],

@@ -1,6 +1,6 @@
 import { afterEach, expect, it, jest } from '@jest/globals';
 import fc from 'fast-check';
-import { encode } from '../../lib/common/codec.js';
+import { encode } from '../../lib/common/codec/codec.js';
 import { run } from '../support/typescript.js';
 
 const LIMIT = 4000;

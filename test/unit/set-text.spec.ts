@@ -4,7 +4,7 @@ import { constants } from 'node:buffer';
 import * as fs from 'node:fs';
 import { realDisk } from '../../lib/backend/file/disk.js';
 import { TextLoader } from '../../lib/backend/file/sets/text-format.js';
-import { MAX_SET_SIZE, MAX_VALUE_LENGTH } from '../../lib/common/set-limits.js';
+import { MAX_SET_SIZE, MAX_VALUE_LENGTH } from '../../lib/common/collections/set-limits.js';
 import { SetFolder } from '../support/set-folder.js';
 
 const utf16le = (text: string) => Buffer.from(text, 'utf16le');

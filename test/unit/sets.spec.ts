@@ -1,9 +1,9 @@
 import { afterEach, describe, expect, it, jest } from '@jest/globals';
 import fc from 'fast-check';
 import { type Host, Phase, type SetChanges, type SetCopy, type Storage } from '../../lib/backend/backend.js';
+import { MAX_SET_SIZE, MAX_VALUE_LENGTH } from '../../lib/common/collections/set-limits.js';
 import { Reporter } from '../../lib/common/reporter.js';
-import { MAX_SET_SIZE, MAX_VALUE_LENGTH } from '../../lib/common/set-limits.js';
-import { nextTurn } from '../../lib/common/time.js';
+import { nextTurn } from '../../lib/common/runtime/time.js';
 import { Sets } from '../../lib/set/sets.js';
 import { cleanUp } from '../support/app.js';
 

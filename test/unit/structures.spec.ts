@@ -3,9 +3,9 @@ import fc from 'fast-check';
 import { Entry, PLAIN } from '../../lib/backend/local/entry.js';
 import { EntryIndex } from '../../lib/backend/local/entry-index.js';
 import { idText } from '../../lib/backend/local/id-text.js';
-import { SortedList } from '../../lib/common/sorted-list.js';
-import { Deque } from '../../lib/common/deque.js';
-import { PatternIndex } from '../../lib/common/pattern-index.js';
+import { Deque } from '../../lib/common/collections/deque.js';
+import { PatternIndex } from '../../lib/common/collections/pattern-index.js';
+import { SortedList } from '../../lib/common/collections/sorted-list.js';
 
 const seeded = { seed: 11, numRuns: 200 };
 

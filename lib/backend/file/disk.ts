@@ -3,7 +3,7 @@ import { dirname } from 'node:path';
 import { promisify } from 'node:util';
 import { codeOf, describeError, show } from '../../common/describe.js';
 import { StorageError, TinyMqError } from '../../common/errors.js';
-import { sleep } from '../../common/time.js';
+import { sleep } from '../../common/runtime/time.js';
 import { copyMode, createDir, createFile, refuseForeignLink } from './permissions.js';
 
 /**

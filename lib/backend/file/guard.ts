@@ -1,9 +1,9 @@
 import { basename, dirname, join } from 'node:path';
 import { describeError, show } from '../../common/describe.js';
 import { StorageError } from '../../common/errors.js';
-import { RESOLVED } from '../../common/pacer.js';
 import type { Reporter } from '../../common/reporter.js';
-import { type Cancel, realTimer, realUptime, sleep } from '../../common/time.js';
+import { RESOLVED } from '../../common/runtime/pacer.js';
+import { type Cancel, realTimer, realUptime, sleep } from '../../common/runtime/time.js';
 import type { Entrance } from '../backend.js';
 import { type Disk, quietly, realDisk } from './disk.js';
 import { KnownFiles } from './known-files.js';

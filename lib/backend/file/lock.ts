@@ -3,7 +3,7 @@ import type { Socket } from 'node:net';
 import { join } from 'node:path';
 import { codeOf, describeError, show } from '../../common/describe.js';
 import { DataDirLockedError, StorageError } from '../../common/errors.js';
-import { type Cancel, realTimer, realUptime, sleep } from '../../common/time.js';
+import { type Cancel, realTimer, realUptime, sleep } from '../../common/runtime/time.js';
 import type { Entrance } from '../backend.js';
 import { quietly, realDisk, writeHint } from './disk.js';
 import { SocketEntrance } from './lock/entrance.js';

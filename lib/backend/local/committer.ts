@@ -1,6 +1,6 @@
-import { inCleanContext } from '../../common/context.js';
-import { RESOLVED } from '../../common/pacer.js';
-import { type Cancel, realTimer, realUptime } from '../../common/time.js';
+import { inCleanContext } from '../../common/runtime/context.js';
+import { RESOLVED } from '../../common/runtime/pacer.js';
+import { type Cancel, realTimer, realUptime } from '../../common/runtime/time.js';
 import type { Host } from '../backend.js';
 import { Entry, PLAIN } from './entry.js';
 import type { MessageLog } from './message-log.js';

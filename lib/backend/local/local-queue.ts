@@ -1,6 +1,6 @@
 import { show } from '../../common/describe.js';
 import { CancelledError, ClosedError } from '../../common/errors.js';
-import type { Cancel } from '../../common/time.js';
+import type { Cancel } from '../../common/runtime/time.js';
 import type {
   MessageInfo,
   MessageRef,

@@ -1,6 +1,6 @@
-import { decode, encode } from '../../common/codec.js';
+import { decode, encode } from '../../common/codec/codec.js';
+import { PatternIndex } from '../../common/collections/pattern-index.js';
 import { show } from '../../common/describe.js';
-import { PatternIndex } from '../../common/pattern-index.js';
 import {
   DEFAULT_SETTINGS,
   type Host,

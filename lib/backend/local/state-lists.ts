@@ -1,4 +1,4 @@
-import { SortedList } from '../../common/sorted-list.js';
+import { SortedList } from '../../common/collections/sorted-list.js';
 import { type Attributes, type Entry, State } from './entry.js';
 
 export const byId = (a: Entry, b: Entry): number => a.id - b.id;

@@ -1,5 +1,5 @@
-import { Alarm } from '../../common/alarm.js';
-import { realTimer } from '../../common/time.js';
+import { Alarm } from '../../common/runtime/alarm.js';
+import { realTimer } from '../../common/runtime/time.js';
 import { Phase } from '../backend.js';
 import type { Schedules } from './controls/schedules.js';
 import { type Entry, State } from './entry.js';

@@ -1,1 +1,1 @@
-export { redisBackend, type RedisBackendOptions } from './redis-backend.js';
+export { redisBackend, type RedisBackendOptions } from './backend.js';

@@ -1,7 +1,7 @@
 // What this process and the Lua script say to each other. It is all JSON, and Redis's parser refuses a
 // lone surrogate, so users' text travels either as a key name or inside JSON text of its own.
 import { merge } from '../../common/check.js';
-import { decode } from '../../common/codec.js';
+import { decode } from '../../common/codec/codec.js';
 import type { ErrorInfo, MessageHeaders, MessageInfo, MessageRef, MessageState } from '../../types/queue.js';
 
 /** A call of the Lua function `ops[op]`. `queue` is a key name. */

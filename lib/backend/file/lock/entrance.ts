@@ -1,5 +1,5 @@
 import type { Server, Socket } from 'node:net';
-import { type Cancel, realTimer } from '../../../common/time.js';
+import { type Cancel, realTimer } from '../../../common/runtime/time.js';
 import type { Entrance } from '../../backend.js';
 import type { Owner } from './owner.js';
 

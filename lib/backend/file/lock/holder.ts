@@ -6,7 +6,7 @@ import type { Server } from 'node:net';
 import { join } from 'node:path';
 import { codeOf, show } from '../../../common/describe.js';
 import { StorageError } from '../../../common/errors.js';
-import { realUptime, sleep } from '../../../common/time.js';
+import { realUptime, sleep } from '../../../common/runtime/time.js';
 import { quietly, realDisk, writeHint } from '../disk.js';
 
 export const LOCK_NAME = 'lock';

@@ -1,6 +1,6 @@
 import { dirname } from 'node:path';
-import { RESOLVED } from '../../../common/pacer.js';
-import { type Cancel, realTimer } from '../../../common/time.js';
+import { RESOLVED } from '../../../common/runtime/pacer.js';
+import { type Cancel, realTimer } from '../../../common/runtime/time.js';
 import type { Entry } from '../../local/entry.js';
 import type { EntryIndex } from '../../local/entry-index.js';
 import type { Rewrite } from '../../local/message-log.js';

@@ -1,5 +1,5 @@
 import { join } from 'node:path';
-import { type Cancel, realTimer } from '../../../common/time.js';
+import { type Cancel, realTimer } from '../../../common/runtime/time.js';
 import { type Body, type Entry, State } from '../../local/entry.js';
 import type { MessageLog, Rewrite } from '../../local/message-log.js';
 import { ensureDir, storageError } from '../disk.js';

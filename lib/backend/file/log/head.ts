@@ -1,5 +1,5 @@
 import { dirname } from 'node:path';
-import { RESOLVED } from '../../../common/pacer.js';
+import { RESOLVED } from '../../../common/runtime/pacer.js';
 import { type Disk, quietly } from '../disk.js';
 import type { FrameWriter } from '../frames.js';
 import { copySpan } from '../salvage.js';

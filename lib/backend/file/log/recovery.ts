@@ -1,6 +1,6 @@
 import { show } from '../../../common/describe.js';
 import { StorageError } from '../../../common/errors.js';
-import { nextTurn } from '../../../common/time.js';
+import { nextTurn } from '../../../common/runtime/time.js';
 import { State } from '../../local/entry.js';
 import { EntryIndex } from '../../local/entry-index.js';
 import { withFile } from '../disk.js';

@@ -1,6 +1,6 @@
 import { show } from '../../../common/describe.js';
 import { StorageError } from '../../../common/errors.js';
-import { RESOLVED } from '../../../common/pacer.js';
+import { RESOLVED } from '../../../common/runtime/pacer.js';
 import type { SetChanges, SetStore } from '../../backend.js';
 import { storageError } from '../disk.js';
 import type { FrameWriter } from '../frames.js';

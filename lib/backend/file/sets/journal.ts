@@ -3,7 +3,7 @@
 import { dirname } from 'node:path';
 import { show } from '../../../common/describe.js';
 import { DataFormatError } from '../../../common/errors.js';
-import { nextTurn } from '../../../common/time.js';
+import { nextTurn } from '../../../common/runtime/time.js';
 import type { SetChanges } from '../../backend.js';
 import { type Disk, ensureDir, withFile } from '../disk.js';
 import { FrameReader, type FrameWriter, type Span } from '../frames.js';

@@ -1,6 +1,6 @@
 import { join } from 'node:path';
 import { codeOf, show } from '../../../common/describe.js';
-import { nextTurn } from '../../../common/time.js';
+import { nextTurn } from '../../../common/runtime/time.js';
 import { ensureDir, retryWhileBusy, withFile, writeAll } from '../disk.js';
 import type { Folder } from '../salvage.js';
 import { inPieces } from './pieces.js';

@@ -1,9 +1,9 @@
 // A set as text: UTF-8, one value a line. A value that cannot stand as a line is U+001E and a JSON string.
 import { isUtf8 } from 'node:buffer';
+import { MAX_SET_SIZE, MAX_VALUE_LENGTH } from '../../../common/collections/set-limits.js';
 import { show } from '../../../common/describe.js';
 import { DataFormatError, SetFullError } from '../../../common/errors.js';
-import { MAX_SET_SIZE, MAX_VALUE_LENGTH } from '../../../common/set-limits.js';
-import { nextTurn } from '../../../common/time.js';
+import { nextTurn } from '../../../common/runtime/time.js';
 import type { Disk } from '../disk.js';
 
 const ESCAPE = '\x1e';

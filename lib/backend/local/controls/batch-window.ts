@@ -1,4 +1,4 @@
-import type { Clock } from '../../../common/time.js';
+import type { Clock } from '../../../common/runtime/time.js';
 import { type Entry, State } from '../entry.js';
 import type { StateLists } from '../state-lists.js';
 

@@ -1,7 +1,7 @@
-import { onAbort } from '../../../common/abort.js';
-import { Counter } from '../../../common/counter.js';
-import { Deque } from '../../../common/deque.js';
-import { SortedList } from '../../../common/sorted-list.js';
+import { Counter } from '../../../common/collections/counter.js';
+import { Deque } from '../../../common/collections/deque.js';
+import { SortedList } from '../../../common/collections/sorted-list.js';
+import { onAbort } from '../../../common/runtime/abort.js';
 import { type Draft, Phase } from '../../backend.js';
 import type { QueueContext } from '../queue-context.js';
 import { wouldBeLostError } from '../store.js';

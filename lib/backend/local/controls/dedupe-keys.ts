@@ -1,4 +1,4 @@
-import type { Clock } from '../../../common/time.js';
+import type { Clock } from '../../../common/runtime/time.js';
 import { type Entry, State } from '../entry.js';
 
 /** A queue's dedupe keys. Each is owned by an unfinished message, or by the `Key` entry that one has left. */

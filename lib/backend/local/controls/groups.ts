@@ -1,4 +1,4 @@
-import { SortedList } from '../../../common/sorted-list.js';
+import { SortedList } from '../../../common/collections/sorted-list.js';
 import type { Entry } from '../entry.js';
 import { byId } from '../state-lists.js';
 

@@ -1,4 +1,4 @@
-import { Deque } from '../../../common/deque.js';
+import { Deque } from '../../../common/collections/deque.js';
 
 /** A sliding window: at most `max` starts in any `perMs`. */
 export class RateLimiter {

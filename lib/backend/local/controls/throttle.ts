@@ -1,4 +1,4 @@
-import { Alarm } from '../../../common/alarm.js';
+import { Alarm } from '../../../common/runtime/alarm.js';
 import { Phase } from '../../backend.js';
 import type { QueueContext } from '../queue-context.js';
 import { BatchWindow } from './batch-window.js';

@@ -1,4 +1,4 @@
-import type { Cancel } from '../../../common/time.js';
+import type { Cancel } from '../../../common/runtime/time.js';
 import type { Watcher } from '../../backend.js';
 import { type Entry, State } from '../entry.js';
 import { infoOf, inspect, publicState } from '../inspect.js';

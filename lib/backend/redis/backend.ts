@@ -1,0 +1,100 @@
+import * as check from '../../common/check.js';
+import { InvalidOptionError, StorageError } from '../../common/errors.js';
+import type { TinyMqBackend } from '../backend.js';
+import { Connection } from './connection/connection.js';
+import { type Driver, loadDriver } from './connection/driver.js';
+import { ScriptClient } from './script/client.js';
+import { RedisStorage } from './storage.js';
+
+export interface RedisBackendOptions {
+  /** `redis://user:password@host:port/db`, or `rediss://` for TLS. Give this or `connection`. */
+  url?: string;
+  /**
+   * Options of ioredis, or a `Redis` or `Cluster` of ioredis, whose settings are copied and which is
+   * neither used nor closed. Give this or `url`.
+   */
+  connection?: object;
+  /** Applications with the same prefix share their queues, topics and sets. Default `'tinymq'`. */
+  prefix?: string;
+  /** Milliseconds after which the running messages of a silent instance restart. Default 30,000. */
+  leaseMs?: number;
+}
+
+const PATH = 'redisBackend options';
+const DEFAULTS = { prefix: 'tinymq', leaseMs: 30_000 };
+
+/** A rule that does not repeat the value, which may hold a password. */
+function discreet(allowed: string, test: (value: unknown) => boolean): check.Rule {
+  return (value, path) => {
+    if (!test(value)) throw new InvalidOptionError(`${path} must be ${allowed}.`);
+  };
+}
+
+function isRedisUrl(value: unknown): boolean {
+  try {
+    const { protocol, hostname, username, password, pathname, search, hash } = new URL(value as string);
+    // A password with a bare `/` or `#` can leave its first digits as the port, which errors show.
+    if (username + password === '' && (pathname + search + hash).includes('@')) return false;
+    decodeURIComponent(username + password);
+    return typeof value === 'string' && /^rediss?:$/.test(protocol) && hostname !== '';
+  } catch {
+    return false;
+  }
+}
+
+const checkTarget = discreet(
+  'an object with either url or connection, such as { url: process.env.REDIS_URL }',
+  (value) => check.isRecord(value) && (value.url === undefined) !== (value.connection === undefined),
+);
+
+const checkOptions = check.shape<RedisBackendOptions>({
+  url: discreet('like "redis://user:password@host:6379/0", with the password percent-encoded', isRedisUrl),
+  connection: discreet('the options of ioredis, or a Redis or Cluster of ioredis', check.isRecord),
+  prefix: check.rule(
+    'up to 200 letters, digits or any of _ - . : /',
+    (value) => typeof value === 'string' && /^[\w.:/-]{1,200}$/.test(value),
+  ),
+  leaseMs: check.numberRule(
+    'a whole number of milliseconds, 100 or more',
+    (n) => Number.isSafeInteger(n) && n >= 100,
+  ),
+});
+
+/** Keeps messages and sets in Redis, where any number of instances share them. Needs ioredis. */
+export function redisBackend(options: RedisBackendOptions): TinyMqBackend {
+  return backendWith(options, undefined);
+}
+
+/** @internal For the command, which must not leave keys under a mistyped prefix. */
+export function existingRedisBackend(options: RedisBackendOptions): TinyMqBackend {
+  return backendWith(options, assertInUse);
+}
+
+async function assertInUse(driver: Driver, prefix: string): Promise<void> {
+  const connection = new Connection(driver, {
+    handshake: (redis) => redis.ping(),
+    heartbeat: async () => {},
+  });
+  const found = await connection
+    .send((redis) => redis.exists(`{${prefix}}:format`))
+    .finally(() => connection.close());
+  if (!found) throw new StorageError(`${driver.address} has nothing under the prefix "${prefix}".`);
+}
+
+function backendWith(
+  options: RedisBackendOptions,
+  checkFirst: typeof assertInUse | undefined,
+): TinyMqBackend {
+  return {
+    kind: 'redis',
+    async open(host) {
+      checkTarget(options, PATH);
+      checkOptions(options, PATH);
+      const { prefix = DEFAULTS.prefix, leaseMs = DEFAULTS.leaseMs } = options;
+      const driver = await loadDriver(options.url ?? options.connection!, prefix);
+      await checkFirst?.(driver, prefix);
+      const location = `${driver.address}, with the prefix "${prefix}"`;
+      return new RedisStorage(await ScriptClient.open(host, driver, prefix), leaseMs, location);
+    },
+  };
+}

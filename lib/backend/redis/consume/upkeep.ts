@@ -1,0 +1,95 @@
+import { type Cancel, realTimer, realUptime } from '../../../common/runtime/time.js';
+import { finite } from '../protocol.js';
+import type { RedisQueueContext } from './lease.js';
+import type { Locks } from './locks.js';
+
+const TICK_MS = 1000;
+const REST_MS = 5000;
+
+interface Found {
+  readonly busy: boolean;
+  readonly more?: boolean;
+  readonly ready: boolean;
+  readonly misplanned: boolean;
+  readonly undeclared?: boolean;
+}
+
+/** What the upkeep needs of a dispatcher. */
+interface Consumer {
+  readonly consuming: boolean;
+  heartbeat(): void;
+  look(): void;
+}
+
+/**
+ * The periodic work for one queue: it renews locks, recovers the jobs of silent instances, removes finished
+ * ones whose time is up, and looks for jobs in case a notice was missed. A queue at rest skips most ticks.
+ */
+export class Upkeep {
+  private readonly tickMs: number;
+  private readonly restMs: number;
+  private restsUntil = 0;
+  private wakes = 0;
+  /** The clock minus the uptime, which changes when the clock is stepped. */
+  private clockOffset = 0;
+  private cancelTick: Cancel | undefined;
+
+  constructor(
+    private readonly queue: RedisQueueContext,
+    private readonly locks: Locks,
+    private readonly consumer: Consumer,
+  ) {
+    this.tickMs = Math.min(TICK_MS, Math.floor(queue.leaseMs / 3));
+    this.restMs = Math.min(REST_MS, Math.floor(queue.leaseMs / 3));
+  }
+
+  /** It goes on for as long as there is a consumer, or anything to renew. */
+  start(): void {
+    this.wake();
+    if (!this.cancelTick) this.tick();
+  }
+
+  stop(): void {
+    this.cancelTick?.();
+  }
+
+  /** Something is happening in the queue, so the next tick is not skipped. */
+  wake(): void {
+    this.wakes++;
+    this.restsUntil = 0;
+  }
+
+  private tick(): void {
+    const { consumer, locks } = this;
+    this.cancelTick = undefined;
+    if (!consumer.consuming && locks.held.size + locks.running.size === 0) return;
+    this.cancelTick = realTimer(this.tickMs, () => this.tick());
+    void locks.renew();
+    if (!consumer.consuming || (!this.clockStepped() && realUptime() < this.restsUntil)) return;
+    consumer.heartbeat();
+    void this.maintain();
+  }
+
+  private clockStepped(): boolean {
+    const before = this.clockOffset;
+    this.clockOffset = this.queue.client.host.clock.now() - realUptime();
+    return Math.abs(this.clockOffset - before) > TICK_MS / 2;
+  }
+
+  private async maintain(): Promise<void> {
+    const { wakes, restMs, tickMs } = this;
+    const { cron, settings } = this.queue;
+    const { keepDeadMs, keepCompletedMs, maxDead, maxCompleted } = settings;
+    const keep = { dead: finite(keepDeadMs), completed: finite(keepCompletedMs) };
+    const max = { dead: finite(maxDead), completed: finite(maxCompleted) };
+    const op = { op: 'upkeep', keep, max, restMs, everyMs: tickMs - 1, declares: cron.declares };
+    const restsUntil = realUptime() + restMs - tickMs / 2;
+    const found = await this.locks.tryCall<Found>(op);
+    if (!found) return;
+    this.restsUntil = found.busy || wakes !== this.wakes ? 0 : restsUntil;
+    if (found.ready) this.consumer.look();
+    if (found.misplanned) cron.checkAll();
+    if (found.undeclared && this.consumer.consuming) cron.declareIfUnclaimed();
+    if (found.more) await this.maintain();
+  }
+}

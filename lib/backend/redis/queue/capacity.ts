@@ -1,0 +1,198 @@
+import { SortedList } from '../../../common/collections/sorted-list.js';
+import { onAbort } from '../../../common/runtime/abort.js';
+import { type Cancel, realTimer } from '../../../common/runtime/time.js';
+import { type Draft, Phase, type QueueSettings } from '../../backend.js';
+import { queueFullError } from '../../errors.js';
+import { finite, fromKeyName, type Op } from '../protocol.js';
+import type { ScriptClient } from '../script/client.js';
+
+/** A line tries again this often unasked, since a notice can be missed and an earlier release sends none. */
+const RETRY_MS = 1000;
+/** The most publishes of one line that are tried at a time. */
+const WINDOW_LIMIT = 256;
+
+/** The answer to a publish that is refused. */
+export interface Full {
+  readonly full: { queue: string; size: number; maxSize: number; needed: number };
+}
+
+export function refuseFull({ full }: Full): never {
+  throw queueFullError(fromKeyName(full.queue), full.size, full.maxSize, full.needed);
+}
+
+/** A queue's bound as the script reads it. */
+export function boundOf({ maxSize, whenFull }: QueueSettings): { maxSize?: number; wait?: true } {
+  return { maxSize: finite(maxSize), wait: (maxSize !== Infinity && whenFull === 'wait') || undefined };
+}
+
+interface PendingPublish {
+  /** Counts up in the order of the calls. */
+  readonly ticket: number;
+  readonly op: () => Op;
+  readonly resolve: (answer: never) => void;
+  readonly reject: (error: unknown) => void;
+  line?: Line;
+  /** While Redis has yet to answer, an abort cannot tell whether the messages are stored. */
+  sent?: boolean;
+  aborted?: { reason: unknown };
+}
+
+/** The publishes that wait for the same queues. */
+interface Line {
+  readonly queues: readonly string[];
+  readonly publishes: SortedList<PendingPublish>;
+  woken: boolean;
+  /** How many have left since it was last tried. Twice as many are tried next, which keeps the work linear. */
+  left: number;
+}
+
+const byTicket = (a: PendingPublish, b: PendingPublish): number => a.ticket - b.ticket;
+
+/** This instance's publishes that may have to wait for room. They try again when Redis announces some. */
+export class Capacity {
+  private readonly lines = new Map<string, Line>();
+  /** How many unsettled messages have each queue and dedupe key. */
+  private readonly unsettledByKey = new Map<string, number>();
+  private tickets = 0;
+  private advancing: Promise<void> | undefined;
+  private retrying = false;
+
+  constructor(private readonly client: ScriptClient) {
+    client.events.on('room', ({ queue }) => this.wake([queue]));
+  }
+
+  /** Sends a publish until it gets another answer than to wait. `op` makes it anew for each try. */
+  publish<T>(op: () => Op, signals: Iterable<AbortSignal> = []): Promise<T> {
+    const stops: Cancel[] = [];
+    const answer = new Promise<T>((resolve, reject) => {
+      const publish: PendingPublish = { ticket: ++this.tickets, op, resolve, reject };
+      for (const signal of signals) stops.push(onAbort(signal, (reason) => this.abort(publish, reason)));
+      void this.send(publish);
+    });
+    const stopListening = (): void => stops.forEach((stop) => stop());
+    if (stops.length > 0) answer.then(stopListening, stopListening);
+    return answer;
+  }
+
+  /** A duplicate takes no room, but with `'latest'` it follows older data in line, which would replace it. */
+  publishToQueue<T>(op: Op, drafts: readonly Draft[], settings: () => QueueSettings): Promise<T> {
+    const { unsettledByKey } = this;
+    const keyOf = ({ dedupeKey }: Draft): string => `${op.queue}:${dedupeKey}`;
+    const keyed = drafts.filter(({ dedupeKey }) => dedupeKey !== undefined);
+    const follows = keyed.some((draft) => draft.latest && unsettledByKey.has(keyOf(draft)));
+    const answer = this.publish<T>(
+      () => ({ ...op, bound: boundOf(settings()), follows }),
+      new Set(drafts.flatMap(({ signal }) => signal ?? [])),
+    );
+    const count = (amount: number): void => {
+      for (const key of keyed.map(keyOf)) {
+        const total = (unsettledByKey.get(key) ?? 0) + amount;
+        if (total === 0) unsettledByKey.delete(key);
+        else unsettledByKey.set(key, total);
+      }
+    };
+    count(1);
+    return answer.finally(() => count(-1));
+  }
+
+  /** Has the lines for these queues, or all lines, try again. */
+  wake(queues?: readonly string[]): void {
+    for (const line of this.lines.values()) {
+      line.woken ||= !queues || line.queues.some((queue) => queues.includes(queue));
+    }
+    if (this.lines.size > 0) this.advancing ??= Promise.resolve().then(() => this.advance());
+  }
+
+  /** Resolves once no publish waits that could be let in, as all are during the shutdown. */
+  async emptied(): Promise<void> {
+    await this.client.barrier();
+    this.wake();
+    await this.advancing;
+  }
+
+  private async advance(): Promise<void> {
+    for (let next; (next = this.nextToTry()).length > 0;) {
+      await Promise.all(next.map((publish) => this.send(publish)));
+    }
+    this.advancing = undefined;
+    if (this.lines.size === 0 || this.retrying) return;
+    this.retrying = true;
+    realTimer(RETRY_MS, () => this.retry(), false);
+  }
+
+  private retry(): void {
+    this.retrying = false;
+    this.wake();
+  }
+
+  private nextToTry(): PendingPublish[] {
+    const woken = [...this.lines.values()].filter((line) => line.woken);
+    const windows = woken.map(({ publishes, left }) =>
+      publishes.slice(0, Math.min(2 * left || 1, WINDOW_LIMIT)),
+    );
+    for (const line of woken) Object.assign(line, { woken: false, left: 0 });
+    return windows.flat().sort(byTicket);
+  }
+
+  private async send(publish: PendingPublish): Promise<void> {
+    const { client } = this;
+    const { phase } = client.host;
+    // While no handler here can make room, waiting could hold up the boot or the shutdown for ever.
+    const pastBound = phase === Phase.Booting || phase >= Phase.Draining || undefined;
+    const place = { from: client.instance, ticket: publish.ticket, waited: publish.line && true, pastBound };
+    const mayHaveTicket = publish.line !== undefined || !client.commands.isDown;
+    publish.sent = true;
+    try {
+      const answer = await client.call<{ waitFor?: string[] }>({ ...publish.op(), ...place });
+      publish.sent = false;
+      if (answer.waitFor && publish.aborted) return this.fail(publish, publish.aborted.reason);
+      if (answer.waitFor) return this.join(publish, answer.waitFor);
+      this.leave(publish);
+      publish.resolve(answer as never);
+    } catch (error) {
+      if (mayHaveTicket) this.fail(publish, error);
+      else publish.reject(error);
+    }
+  }
+
+  private abort(publish: PendingPublish, reason: unknown): void {
+    publish.aborted ??= { reason };
+    if (!publish.sent && publish.line) this.fail(publish, reason);
+  }
+
+  private fail(publish: PendingPublish, error: unknown): void {
+    const { client } = this;
+    const op = { op: 'dropTicket', from: client.instance, ticket: publish.ticket };
+    client.callWithRetry(op).catch((fault) => client.report('Could not stop waiting for room', fault));
+    this.leave(publish);
+    publish.reject(error);
+  }
+
+  private join(publish: PendingPublish, queues: string[]): void {
+    const name = queues.join(':');
+    const line = this.lines.get(name) ?? {
+      queues,
+      publishes: new SortedList(byTicket),
+      woken: false,
+      left: 0,
+    };
+    if (publish.line === line) return;
+    // A topic's subscriptions can change while a publish waits.
+    this.leave(publish);
+    this.lines.set(name, line);
+    line.publishes.add(publish);
+    publish.line = line;
+    // What it waits for may have happened while the answer was on its way.
+    if (line.publishes.first === publish) this.wake(queues);
+  }
+
+  private leave(publish: PendingPublish): void {
+    const { line } = publish;
+    if (!line) return;
+    publish.line = undefined;
+    line.publishes.remove(publish);
+    line.left++;
+    if (line.publishes.size === 0) this.lines.delete(line.queues.join(':'));
+    this.wake(line.queues);
+  }
+}

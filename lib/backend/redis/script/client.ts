@@ -1,0 +1,232 @@
+import { randomBytes } from 'node:crypto';
+import { EventEmitter } from 'node:events';
+import { codeOf } from '../../../common/describe.js';
+import { TinyMqError } from '../../../common/errors.js';
+import type { Cancel } from '../../../common/runtime/time.js';
+import { type Host, Phase } from '../../backend.js';
+import { Connection } from '../connection/connection.js';
+import type { Driver } from '../connection/driver.js';
+import { warnOfEviction } from '../connection/eviction.js';
+import { FORMAT } from '../program.lua.js';
+import type { Notices, Op } from '../protocol.js';
+import { dataLostError, isRefusal, scriptError } from './errors.js';
+import { type Call, Outbox } from './outbox.js';
+import { Session } from './session.js';
+
+/** After a loss of data, calls wait this long for the other instances to store their subscriptions again. */
+const RESTORE_MS = 500;
+
+type Events = { [Type in keyof Notices]: [Notices[Type]] } & {
+  up: [];
+  noticesLost: [error: Error];
+  dataLost: [];
+  /** The client's own notices: the answer to the operation `echo`, and signs that data may be or is lost. */
+  echo: [];
+  check: [];
+  evicted: [notice: { from: string }];
+};
+
+function ignore(): void {}
+
+/**
+ * This instance's two connections. On one it runs operations, atomically and in the order of the calls,
+ * with those of one turn of the event loop in one round trip. On the other it hears notices.
+ */
+export class ScriptClient {
+  readonly instance = randomBytes(8).toString('hex');
+  /**
+   * Notices; `up` when either connection is back; `noticesLost` when notices start to be missed; `dataLost`
+   * when Redis has lost keys. The calls that a listener to `dataLost` makes at once run before all others.
+   */
+  readonly events = new EventEmitter<Events>().setMaxListeners(0);
+  readonly commands: Connection;
+  readonly notices: Connection;
+  /** The braces put every key in one slot of a cluster. */
+  private readonly root: string;
+  private readonly session: Session;
+  private readonly outbox = new Outbox(
+    () => this.commands.isUp,
+    (batch) => this.send(batch),
+  );
+  private readonly stopWatching: Cancel | undefined;
+  private opened = false;
+  private outage = false;
+
+  static async open(host: Host, driver: Driver, prefix: string): Promise<ScriptClient> {
+    const client = new ScriptClient(host, driver, prefix);
+    try {
+      await Promise.all([client.call({ op: 'ping' }), client.notices.send(async () => {})]);
+      await warnOfEviction(client.commands, driver.address, host.reporter);
+      client.opened = true;
+      return client;
+    } catch (error) {
+      client.disconnect();
+      throw error;
+    }
+  }
+
+  private constructor(
+    readonly host: Host,
+    private readonly driver: Driver,
+    prefix: string,
+  ) {
+    this.root = `{${prefix}}`;
+    // Channels are shared by all the databases of a server.
+    const channel = `${this.root}:${driver.db}:v${FORMAT}`;
+    const channels = [channel, `${channel}:${this.instance}`];
+    this.session = new Session(this.root, this.instance, channel, host.clock);
+    this.commands = new Connection(driver, {
+      handshake: (redis) => this.session.resume(redis),
+      // The script refuses the barrier for the same reason, and that starts the recovery.
+      heartbeat: async (redis) => (await this.session.isIntact(redis)) || void this.barrier(),
+      up: () => this.resume(),
+      down: (error) => this.down(error),
+      timedOut: (error) => this.outbox.retain((call) => this.outlasts(call, error)),
+    });
+    this.notices = new Connection(driver, {
+      handshake: (redis) => redis.subscribe(...channels),
+      heartbeat: (redis) => redis.subscribe(...channels),
+      message: (_, text) => this.onNotice(text),
+      up: () => this.up(),
+      down: (error) => this.down(error),
+      lost: (error) => this.events.emit('noticesLost', error),
+    });
+    this.events.on('check', () => void this.barrier());
+    this.events.on('evicted', ({ from }) => from === this.instance || this.restore());
+    this.stopWatching = driver.watch?.((cause) => {
+      this.commands.drop(cause);
+      this.notices.drop(cause);
+    });
+  }
+
+  /** Waits out a refusal for as long as it would wait for a connection. It never runs twice. */
+  call<T = void>(op: Op): Promise<T> {
+    return this.add(op, false);
+  }
+
+  /**
+   * Keeps its place through any outage, unless the application is closing. If it may have run already, it is
+   * marked `again`.
+   */
+  callWithRetry<T = void>(op: Op): Promise<T> {
+    return this.add(op, true);
+  }
+
+  /** Resolves once every call so far has been answered, or Redis is unavailable. */
+  barrier(): Promise<void> {
+    return this.call({ op: 'ping' }).catch(ignore);
+  }
+
+  /** Reports the failure of work that no caller waits for. An outage has been reported already. */
+  report(what: string, error: unknown, source?: { queue?: string; set?: string }): void {
+    const code = codeOf(error);
+    if (code !== 'BACKEND_UNAVAILABLE' && code !== 'CLOSED') this.host.reporter.fault(what, error, source);
+  }
+
+  async close(): Promise<void> {
+    await this.barrier();
+    await this.call({ op: 'goodbye' }).catch(ignore);
+    this.disconnect();
+  }
+
+  private disconnect(): void {
+    this.stopWatching?.();
+    this.commands.close();
+    this.notices.close();
+    this.outbox.release();
+  }
+
+  private add<T>(op: Op, retry: boolean): Promise<T> {
+    return new Promise((resolve, reject) => {
+      const call: Call = { op, text: JSON.stringify(op), retry, resolve, reject };
+      if (!this.commands.failsAtOnce || this.outlasts(call, this.commands.unavailable()))
+        this.outbox.add(call);
+    });
+  }
+
+  /** Tells whether a call goes on waiting for Redis, and fails it if not. */
+  private outlasts(call: Call, error: unknown): boolean {
+    const hopeless = this.host.phase >= Phase.Draining && this.commands.isDown;
+    if (call.retry && !hopeless && codeOf(error) !== 'CLOSED') return true;
+    call.reject(error);
+    return false;
+  }
+
+  private send(batch: Call[]): void {
+    const ops = batch.map(({ text }) => text);
+    this.commands
+      .send((redis) => this.session.run(redis, ops))
+      .then(
+        (answers) => {
+          this.outbox.remove(batch);
+          batch.forEach((call, i) => this.answer(call, answers[i]));
+        },
+        (error) => this.outbox.has(batch) && this.failed(batch, error),
+      );
+  }
+
+  private answer(call: Call, text: string): void {
+    if (text.startsWith('!')) call.reject(scriptError(this.driver, this.root, text.slice(1)));
+    else call.resolve((JSON.parse(text) ?? undefined) as never);
+  }
+
+  private failed(batch: Call[], error: unknown): void {
+    if (error instanceof TinyMqError) {
+      // The connection is gone, and any batch that was out may have run.
+      this.outbox.takeBack((call) => {
+        if (call.retry) call.text = JSON.stringify({ ...call.op, again: true });
+        return this.outlasts(call, error);
+      });
+    } else if (isRefusal(this.driver, error)) {
+      // This batch did not run, so no later one can. A new connection may find a server that takes them.
+      this.outbox.takeBack(() => true);
+      this.commands.renew(error);
+    } else {
+      this.outbox.remove(batch);
+      const failure = scriptError(this.driver, this.root, error);
+      for (const call of batch) call.reject(failure);
+    }
+  }
+
+  private onNotice(text: string): void {
+    try {
+      const notice = JSON.parse(text) as { type: keyof Notices };
+      (this.events as EventEmitter).emit(notice.type, notice);
+    } catch (error) {
+      this.report('Could not read a message from another instance', error);
+    }
+  }
+
+  private resume(): void {
+    if (this.session.dataLost) this.restore();
+    this.outbox.flush();
+    if (this.opened && this.notices.isUp) this.checkNotices();
+    this.up();
+  }
+
+  private restore(): void {
+    this.session.dataLost = false;
+    this.outbox.overtake(() => this.events.emit('dataLost'), RESTORE_MS);
+    const what = 'Redis lost data, so subscriptions and schedules are stored again';
+    this.host.reporter.fault(what, dataLostError(this.driver));
+  }
+
+  /** Commands may have moved to a server whose notices the other connection does not get. Silence then drops it. */
+  private checkNotices(): void {
+    this.notices.send(() => new Promise<void>((heard) => this.events.once('echo', heard))).catch(ignore);
+    this.callWithRetry({ op: 'echo', from: this.instance }).catch(ignore);
+  }
+
+  private up(): void {
+    if (this.outage && this.commands.isUp && this.notices.isUp) {
+      this.outage = false;
+      this.host.reporter.warn(`${this.driver.address} is available again.`);
+    }
+    this.events.emit('up');
+  }
+
+  private down(error: Error): void {
+    if (!this.outage) this.host.reporter.fault('Lost the connection to Redis, and will keep trying', error);
+    this.outage = true;
+  }
+}

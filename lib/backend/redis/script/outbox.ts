@@ -1,0 +1,92 @@
+import { type Cancel, nextTurn, realTimer } from '../../../common/runtime/time.js';
+import type { Op } from '../protocol.js';
+import { PART_SIZE } from './session.js';
+
+/** Batches this small let Redis work on one while this process prepares the next. */
+const BATCH_OPS = 32;
+
+export interface Call {
+  readonly op: Op;
+  text: string;
+  /** Whether it is safe to run twice, and outlasts an outage. */
+  readonly retry: boolean;
+  resolve(result: never): void;
+  reject(error: unknown): void;
+}
+
+/** The calls that Redis has not answered. They go out in batches, in their order, however often they come back. */
+export class Outbox {
+  private waiting: Call[] = [];
+  private readonly sent = new Set<Call[]>();
+  private flushing = false;
+  private cancelHold: Cancel | undefined;
+
+  constructor(
+    private readonly canSend: () => boolean,
+    private readonly send: (batch: Call[]) => void,
+  ) {}
+
+  add(call: Call): void {
+    if (this.waiting.push(call) >= BATCH_OPS) this.flush();
+    else if (!this.flushing) void this.flushSoon();
+  }
+
+  flush(): void {
+    if (this.cancelHold || !this.canSend()) return;
+    const calls = this.waiting;
+    this.waiting = [];
+    for (let start = 0, end = 0; start < calls.length; start = end) {
+      let size = calls[end++].text.length;
+      while (end < calls.length && end - start < BATCH_OPS && (size += calls[end].text.length) <= PART_SIZE)
+        end++;
+      const batch = calls.slice(start, end);
+      this.sent.add(batch);
+      this.send(batch);
+    }
+  }
+
+  /** Whether a batch is still out, and has not been taken back. */
+  has(batch: Call[]): boolean {
+    return this.sent.has(batch);
+  }
+
+  remove(batch: Call[]): void {
+    this.sent.delete(batch);
+  }
+
+  /** Takes back every batch that is out. The calls that `keep` chooses go first at the next `flush`. */
+  takeBack(keep: (call: Call) => boolean): void {
+    this.waiting = [...this.sent].flat().filter(keep).concat(this.waiting);
+    this.sent.clear();
+  }
+
+  /** Leaves only the waiting calls that `keep` chooses. */
+  retain(keep: (call: Call) => boolean): void {
+    this.waiting = this.waiting.filter(keep);
+  }
+
+  /** Sends the calls that `urgent` makes at once, and all others only after `holdMs`. */
+  overtake(urgent: () => void, holdMs: number): void {
+    const older = this.waiting;
+    this.waiting = [];
+    this.release();
+    urgent();
+    this.flush();
+    this.waiting = this.waiting.concat(older);
+    this.cancelHold = realTimer(holdMs, () => this.release());
+  }
+
+  /** Ends a hold. */
+  release(): void {
+    this.cancelHold?.();
+    this.cancelHold = undefined;
+    this.flush();
+  }
+
+  private async flushSoon(): Promise<void> {
+    this.flushing = true;
+    await nextTurn();
+    this.flushing = false;
+    this.flush();
+  }
+}

@@ -1,0 +1,88 @@
+import type { Redis } from 'ioredis';
+import { createHash } from 'node:crypto';
+import type { Clock } from '../../../common/runtime/time.js';
+import { buildScript } from '../program.lua.js';
+import { SESSION_MS } from './session.lua.js';
+
+/** Each script call is answered, so an upload in parts of this size shows progress even on a slow link. */
+export const PART_SIZE = 256 * 1024;
+
+const SCRIPT = buildScript();
+const SHA = createHash('sha1').update(SCRIPT).digest('hex');
+
+type Args = readonly (string | Buffer)[];
+
+/**
+ * Numbers this instance's script calls. Redis keeps the number of the last one that ran, and runs a call only
+ * straight after the one before it. So no call overtakes one that was refused, none arrives late from a
+ * connection that was given up, and a number that has gone back shows that Redis lost data.
+ */
+export class Session {
+  /** Set when Redis turns out to have lost data. Whoever acts on that clears it. */
+  dataLost = false;
+  private readonly key: string;
+  private readonly keys: string[];
+  private issued = 0;
+  /** The call that the next one must follow, and the last one that Redis answered. */
+  private previous = 0;
+  private answered = 0;
+
+  constructor(
+    root: string,
+    instance: string,
+    private readonly channel: string,
+    private readonly clock: Clock,
+  ) {
+    this.key = `${root}:session:${instance}`;
+    // A cluster refuses a script whose keys are not all there while their slot migrates. With a key that never
+    // exists it always does, and so no script is stopped half way by a key that has moved.
+    this.keys = [`${root}:format`, this.key, `${root}:absent`];
+  }
+
+  /** Goes on from where Redis is, on a new connection. Fails unless Redis takes writes. */
+  async resume(redis: Redis): Promise<void> {
+    const stored = await this.readNumber(redis);
+    if (stored < this.answered) this.dataLost = true;
+    this.answered = stored;
+    const hello = (whole: boolean): Promise<unknown> => {
+      this.previous = stored;
+      return this.evaluate(redis, [JSON.stringify({ op: 'hello', dataLost: this.dataLost })], whole);
+    };
+    await hello(false)
+      .catch((error: Error) => (error.message.startsWith('NOSCRIPT') ? hello(true) : Promise.reject(error)))
+      // Another format is no outage. Each call is told of it.
+      .catch((error: Error) => error.message.startsWith('FORMAT') || Promise.reject(error));
+  }
+
+  /** The cheapest way to ask whether Redis takes writes and still has its data. */
+  async isIntact(redis: Redis): Promise<boolean> {
+    const { answered } = this;
+    return (await this.readNumber(redis).catch(() => -1)) >= answered;
+  }
+
+  /** Runs operations, given as JSON, and returns their answers. One that is larger than a part comes alone. */
+  run(redis: Redis, ops: readonly string[]): Promise<string[]> {
+    if (ops[0].length <= PART_SIZE) return this.evaluate(redis, ops);
+    const bytes = Buffer.from(ops[0]);
+    for (let start = 0; start < bytes.length; start += PART_SIZE) {
+      const part = bytes.subarray(start, start + PART_SIZE);
+      // If a part fails, so does every call after it.
+      this.evaluate(redis, [start === 0 ? 'first' : 'next', part]).catch(() => {});
+    }
+    return this.evaluate(redis, ['join']);
+  }
+
+  private async readNumber(redis: Redis): Promise<number> {
+    return Number(await redis.call('GETEX', this.key, 'PX', SESSION_MS));
+  }
+
+  private evaluate(redis: Redis, rest: Args, whole = false): Promise<string[]> {
+    const { keys, previous } = this;
+    const number = (this.previous = ++this.issued);
+    const args = [keys.length, ...keys, this.channel, this.clock.now(), previous, number, ...rest];
+    return redis.call(whole ? 'eval' : 'evalsha', [whole ? SCRIPT : SHA, ...args]).then((answers) => {
+      this.answered = number;
+      return answers as string[];
+    });
+  }
+}

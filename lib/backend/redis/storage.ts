@@ -1,0 +1,180 @@
+import { encode } from '../../common/codec/codec.js';
+import { sleep } from '../../common/runtime/time.js';
+import {
+  DEFAULT_SETTINGS,
+  Phase,
+  type QueueOverview,
+  type QueueSettings,
+  type Receive,
+  type SetCopy,
+  type SetStore,
+  type Storage,
+} from '../backend.js';
+import { listedName } from '../file/sets/file-names.js';
+import type { RedisDispatcher } from './consume/dispatcher.js';
+import { Quarantine } from './consume/quarantine.js';
+import { fromKeyName, items, type List, toKeyName } from './protocol.js';
+import { Capacity } from './queue/capacity.js';
+import { RedisQueue, type Shared } from './queue/queue.js';
+import { Requests } from './queue/requests.js';
+import { Watches } from './queue/watches.js';
+import type { ScriptClient } from './script/client.js';
+import { RedisSet } from './set.js';
+import { RedisTopics } from './topics.js';
+
+/** `idle()` looks again after this long, and ever less often while the work lasts. */
+const FIRST_POLL_MS = 1;
+const LONGEST_POLL_MS = 25;
+
+/** One instance's view of the queues, topics and sets under a prefix. */
+export class RedisStorage implements Storage {
+  /** By key name. */
+  private readonly queues = new Map<string, RedisQueue>();
+  private readonly shared: Shared;
+  private bus!: RedisTopics;
+  private booted = false;
+
+  constructor(
+    readonly client: ScriptClient,
+    private readonly leaseMs: number,
+    readonly location: string,
+  ) {
+    const [requests, watches, capacity] = [new Requests(client), new Watches(client), new Capacity(client)];
+    this.shared = { requests, watches, capacity, turns: new Quarantine() };
+    const { queues } = this;
+    client.events
+      .on('wake', ({ queue }) => queues.get(queue)?.dispatcher.wake())
+      .on('paused', ({ queue }) => queues.get(queue)?.stopped())
+      .on('cancelled', (notice) => queues.get(notice.queue)?.dispatcher.locks.cancelled(notice))
+      .on('superseded', (notice) => queues.get(notice.queue)?.dispatcher.locks.superseded(notice))
+      .on('scheduleEnded', (notice) => queues.get(notice.queue)?.cron.ended(notice))
+      .on('undeclared', (notice) => {
+        const queue = queues.get(notice.queue);
+        if (queue?.dispatcher.consuming) queue.cron.declareIfUnclaimed();
+      })
+      .on('dataLost', () => queues.forEach(({ cron }) => cron.restore()))
+      .on('up', () => queues.forEach(({ dispatcher }) => dispatcher.update()));
+  }
+
+  pack(data: unknown): string {
+    return encode(data, this.client.host.maxPayloadBytes);
+  }
+
+  declare(name: string, settings: QueueSettings): RedisQueue {
+    const queue = this.stored(name);
+    queue.settings = settings;
+    return queue;
+  }
+
+  undeclare(name: string): void {
+    this.stored(name).configure(DEFAULT_SETTINGS);
+  }
+
+  stored(name: string): RedisQueue {
+    const queue =
+      this.queues.get(toKeyName(name)) ?? new RedisQueue(name, this.client, this.leaseMs, this.shared);
+    this.queues.set(queue.key, queue);
+    return queue;
+  }
+
+  async overview(): Promise<QueueOverview[]> {
+    const { client, queues } = this;
+    const keys = new Set([...(await this.storedKeys()), ...queues.keys()]);
+    const overviews = [...keys].map(async (key) => {
+      const { used, ...overview } = await client.call<QueueOverview & { used: boolean }>({
+        op: 'overview',
+        queue: key,
+      });
+      return used || queues.get(key)?.declared ? [{ ...overview, name: fromKeyName(key) }] : [];
+    });
+    return (await Promise.all(overviews)).flat();
+  }
+
+  async removeQueue(name: string): Promise<void> {
+    const queue = this.stored(name);
+    queue.cron.forget();
+    // Publishers that waited for room come in now, and so are removed with the rest.
+    await this.shared.capacity.emptied();
+    while (
+      !(await this.client.call<boolean>({ op: 'removeQueue', queue: queue.key, leaseMs: this.leaseMs }))
+    );
+    if (queue.declared || this.queues.get(queue.key) !== queue) return;
+    this.queues.delete(queue.key);
+    queue.dispatcher.removed();
+  }
+
+  async checkHealth(): Promise<void> {
+    await Promise.all([this.client.call({ op: 'health' }), this.client.notices.send(async () => {})]);
+  }
+
+  topics(receive: Receive): RedisTopics {
+    this.bus = new RedisTopics(
+      this.client,
+      this.shared.capacity,
+      receive,
+      (name) => this.queues.get(toKeyName(name))!.settings,
+    );
+    return this.bus;
+  }
+
+  openSet(name: string, copy: SetCopy): Promise<SetStore> {
+    const moved = listedName(name);
+    // It shares a round trip with the opening, which fails if it does.
+    if (moved !== name)
+      this.client
+        .call({ op: 'renameMovedSet', set: toKeyName(name), moved: toKeyName(moved) })
+        .catch(() => {});
+    return RedisSet.open(this.client, name, copy);
+  }
+
+  async phaseChanged(): Promise<void> {
+    const { phase } = this.client.host;
+    const booting = !this.booted && phase <= Phase.Running;
+    this.booted = true;
+    this.shared.capacity.wake();
+    for (const dispatcher of this.dispatchers) dispatcher.update();
+    // Once the boot has ended, what any instance publishes reaches this one's durable subscriptions.
+    if (booting) await this.bus.stored();
+  }
+
+  async idle(): Promise<number> {
+    const { host } = this.client;
+    for (let pollMs = FIRST_POLL_MS; host.phase < Phase.Stopped; pollMs *= 2) {
+      const heldMs = this.busy ? undefined : await this.askRedis();
+      if (heldMs !== undefined && !this.busy) {
+        return Math.min(heldMs, ...this.dispatchers.map((dispatcher) => dispatcher.heldMs));
+      }
+      await sleep(Math.min(pollMs, LONGEST_POLL_MS));
+    }
+    return Infinity;
+  }
+
+  async close(): Promise<void> {
+    await this.shared.capacity.emptied();
+    await this.client.close();
+  }
+
+  private get dispatchers(): RedisDispatcher[] {
+    return [...this.queues.values()].map(({ dispatcher }) => dispatcher);
+  }
+
+  private async storedKeys(): Promise<string[]> {
+    let answer: { cursor?: string; names?: List<string> } = { cursor: '0' };
+    while (!answer.names) answer = await this.client.call({ op: 'queues', cursor: answer.cursor });
+    return items(answer.names);
+  }
+
+  private get busy(): boolean {
+    return this.dispatchers.some((dispatcher) => dispatcher.busy);
+  }
+
+  /** The answer of `idle`, or `undefined` while some instance is busy. It comes after those of all earlier calls. */
+  private async askRedis(): Promise<number | undefined> {
+    const { client } = this;
+    // An instance that is closing leaves the rest to the others.
+    if (client.host.phase >= Phase.Draining) return client.barrier().then(() => Infinity);
+    for (const dispatcher of this.dispatchers) dispatcher.heartbeat();
+    const { busy, heldMs = Infinity } = await client.call<{ busy: boolean; heldMs?: number }>({ op: 'idle' });
+    return busy ? undefined : heldMs;
+  }
+}
