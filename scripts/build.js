@@ -1,7 +1,7 @@
 // Compiles lib/ twice: Nest 12 is ESM only, and Nest 11 under Jest can load only CommonJS.
 // Checking types is left to `npm run typecheck`, since every start, test run and git install builds.
 import { execFile } from 'node:child_process';
-import { chmodSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { chmodSync, cpSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
@@ -15,6 +15,7 @@ async function compile(outDir, ...flags) {
   await promisify(execFile)(process.execPath, [...tsc, '--outDir', outDir, ...flags]).catch((error) => {
     throw new Error(error.stdout || error.message);
   });
+  cpSync('lib/common/load-cron-parser.cjs', join(outDir, 'common/load-cron-parser.cjs'));
 }
 
 /** CommonJS has no import.meta. `createRequire`, the only use we have for it, takes a path as well. */

@@ -1,4 +1,4 @@
-import { CronExpressionParser } from 'cron-parser';
+import { loadCronParser } from './load-cron-parser.cjs';
 
 const UNIT_MS: Record<string, number> = { s: 1000, m: 60_000, h: 3_600_000, d: 86_400_000 };
 
@@ -20,7 +20,7 @@ export function nextRun(cron: string, timezone: string | undefined, after: numbe
   if (interval) return planned + interval * (Math.floor((after - planned) / interval) + 1);
   // The seed makes a hashed field (`H`) mean the same at every call.
   const options = { currentDate: after, tz: timezone, hashSeed: cron };
-  return CronExpressionParser.parse(cron, options).next().getTime();
+  return loadCronParser().CronExpressionParser.parse(cron, options).next().getTime();
 }
 
 /** When a schedule runs next. The run that was planned for `lastAt` is not repeated if the clock goes back. */
