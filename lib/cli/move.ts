@@ -5,7 +5,7 @@ import { declaredQueuesPath } from '../backend/file/declared-queues.js';
 import { fileBackend } from '../backend/file/file-backend.js';
 import type { FileStorage } from '../backend/file/file-storage.js';
 import { storedSets } from '../backend/file/sets/file-names.js';
-import { inPieces } from '../backend/file/sets/pieces.js';
+import { inPieces } from '../common/collections/pieces.js';
 import { readSubscriptions, subscriptionsPath } from '../backend/file/subscriptions.js';
 import type { LocalQueue } from '../backend/local/local-queue.js';
 import { byId, STORED } from '../backend/local/state-lists.js';

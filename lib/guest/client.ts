@@ -1,7 +1,9 @@
 import { Deque } from '../common/collections/deque.js';
 import { show } from '../common/describe.js';
 import { BackendUnavailableError, ClosedError, InvalidPayloadError } from '../common/errors.js';
+import { reviveError } from '../common/revive.js';
 import { onAbort } from '../common/runtime/abort.js';
+import { deferred } from '../common/runtime/promises.js';
 import { type Cancel, onNextTurn, realTimer, realUptime, within } from '../common/runtime/time.js';
 import { type Connection, silentError } from './connect.js';
 import type { MethodName } from './methods.js';
@@ -54,10 +56,8 @@ export class Client {
   call<T>(method: MethodName, args: object, { signals = [], ...options }: CallOptions = {}): Promise<T> {
     const id = ++this.lastId;
     const line = JSON.stringify(['call', id, method, args, signals.length > 0] satisfies protocol.FromGuest);
-    let call!: Call;
-    const result = new Promise<T>((resolve, reject) => {
-      call = { ...options, signals, id, line, resolve, reject };
-    });
+    const { promise: result, resolve, reject } = deferred<T>();
+    const call: Call = { ...options, signals, id, line, resolve, reject };
     for (const signal of signals) {
       const stopListening = onAbort(signal, (reason) => this.abort(call, reason));
       result.then(stopListening, stopListening);
@@ -154,7 +154,7 @@ export class Client {
     this.sentLength -= call.line.length;
     this.onProgress?.();
     if (type === 'done') call.resolve(value as never);
-    else call.reject(type === 'failed' ? protocol.reviveError(value) : abortOf(call)?.reason);
+    else call.reject(type === 'failed' ? reviveError(value) : abortOf(call)?.reason);
   }
 
   /** The owner has closed, and the calls after `lastId` go to the next. */

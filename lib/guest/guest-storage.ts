@@ -11,7 +11,7 @@ import {
   type TinyMqBackend,
   type TopicBus,
 } from '../backend/backend.js';
-import { inPieces, valuesThatAre } from '../backend/file/sets/pieces.js';
+import { inPieces, valuesThatAre } from '../common/collections/pieces.js';
 import { decode, encode } from '../common/codec/codec.js';
 import { show } from '../common/describe.js';
 import { Client } from './client.js';
@@ -122,7 +122,7 @@ export class GuestStorage implements Storage {
     const write = (change: object): Promise<void> =>
       this.client.call('writeSet', { set, clear: false, remove: [], add: [], ...change });
     if (changes.cleared) await write({ clear: true });
-    for (const remove of inPieces(valuesThatAre(false, changes))) await write({ remove });
-    for (const add of inPieces(valuesThatAre(true, changes))) await write({ add });
+    for (const remove of inPieces(valuesThatAre(false, changes.values))) await write({ remove });
+    for (const add of inPieces(valuesThatAre(true, changes.values))) await write({ add });
   }
 }

@@ -1,6 +1,6 @@
 // The calls that a guest can make, on the owner's side. Each checks its arguments, and passes them on.
 import { type BackendQueue, type Draft, type Host, Phase, type Storage } from '../backend/backend.js';
-import { inPieces } from '../backend/file/sets/pieces.js';
+import { inPieces } from '../common/collections/pieces.js';
 import * as check from '../common/check.js';
 import { decode } from '../common/codec/codec.js';
 import { SizeLimit } from '../common/codec/size-limit.js';

@@ -3,7 +3,6 @@ import { createHash } from 'node:crypto';
 import { join } from 'node:path';
 import { TICKET_PREFIX } from '../backend/file/lock/owner.js';
 import { decode, encode } from '../common/codec/codec.js';
-import * as errors from '../common/errors.js';
 import type { ErrorInfo } from '../types/queue.js';
 
 /** Both sides must have the same. Every version begins with a hello that names it. */
@@ -94,18 +93,4 @@ export function packFields(record: object): object {
 export function unpackFields<T>(packed: unknown): T {
   const fields = Object.entries(packed as Record<string, string>);
   return Object.fromEntries(fields.map(([name, text]) => [name, decode(text)])) as T;
-}
-
-const PROTOTYPES = new Map(
-  Object.values(errors).map((Class): [unknown, object] => {
-    const sample = Reflect.construct(Class, [0]) as errors.TinyMqError;
-    return [sample.code ?? Class, Class.prototype];
-  }),
-);
-
-/** An error of the library comes back as its class. Any other keeps its name, code, stack and causes. */
-export function reviveError({ cause, errors: members, ...fields }: ErrorInfo): Error {
-  const error = new Error(fields.message, cause && { cause: reviveError(cause) });
-  Object.setPrototypeOf(error, PROTOTYPES.get(fields.code) ?? Error.prototype);
-  return Object.assign(error, fields, members && { errors: members.map(reviveError) });
 }

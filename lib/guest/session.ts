@@ -5,6 +5,7 @@ import { type Entrance, Phase } from '../backend/backend.js';
 import { describeError, showError } from '../common/describe.js';
 import { ClosedError } from '../common/errors.js';
 import { RESOLVED } from '../common/runtime/pacer.js';
+import { deferred } from '../common/runtime/promises.js';
 import { type Cancel, realTimer, realUptime, sleep, within } from '../common/runtime/time.js';
 import { type Method, METHODS, type Served } from './methods.js';
 import * as protocol from './protocol.js';
@@ -160,8 +161,7 @@ export class Session {
   /** Counts in beats, so that a stall of this process is not held against the guest. */
   private async drained(): Promise<void> {
     const { socket } = this;
-    let done!: () => void;
-    const drain = new Promise<void>((resolve) => (done = resolve));
+    const { promise: drain, resolve: done } = deferred();
     socket.on('drain', done).on('close', done);
     for (let waitedMs = 0; socket.writableNeedDrain; waitedMs += protocol.BEAT_MS) {
       if (waitedMs >= READ_MS) this.cutOff('it does not read its answers');

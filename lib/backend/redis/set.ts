@@ -1,13 +1,13 @@
 import { Deque } from '../../common/collections/deque.js';
 import { show } from '../../common/describe.js';
-import { RESOLVED } from '../../common/runtime/pacer.js';
+import { Turns } from '../../common/runtime/promises.js';
 import type { SetChanges, SetCopy, SetStore } from '../backend.js';
+import { inPieces } from '../../common/collections/pieces.js';
 import { items, type List, toKeyName } from './protocol.js';
 import type { ScriptClient } from './script/client.js';
 
 /** The most that one operation carries, so that Redis is never held up for long. */
 const PIECE_VALUES = 1000;
-const PIECE_CHARS = 64 * 1024;
 /** Starts a member that is stored as a JSON string, because UTF-8 cannot hold it. */
 const ESCAPE = '\x1e';
 
@@ -31,19 +31,13 @@ function fromMember(member: string): string {
   return member.startsWith(ESCAPE) ? (JSON.parse(member.slice(1)) as string) : member;
 }
 
-function* piecesOf({ cleared, values }: SetChanges): Generator<Change> {
-  let piece = { cleared, added: [] as string[], deleted: [] as string[] };
-  let chars = 0;
-  for (const [value, present] of values) {
-    if (chars >= PIECE_CHARS || piece.added.length + piece.deleted.length === PIECE_VALUES) {
-      yield piece;
-      piece = { cleared: false, added: [], deleted: [] };
-      chars = 0;
-    }
-    (present ? piece.added : piece.deleted).push(toMember(value));
-    chars += value.length;
-  }
-  yield piece;
+function piecesOf({ cleared, values }: SetChanges): Change[] {
+  const pieces = [...inPieces(values.keys(), Infinity, PIECE_VALUES)];
+  return (pieces.length > 0 ? pieces : [[]]).map((piece, i) => ({
+    cleared: cleared && i === 0,
+    added: piece.filter((value) => values.get(value)).map(toMember),
+    deleted: piece.filter((value) => !values.get(value)).map(toMember),
+  }));
 }
 
 /**
@@ -54,7 +48,7 @@ export class RedisSet implements SetStore {
   private readonly set: string;
   /** The last change that the copy holds, or `undefined` if it must be loaded anew. */
   private version: number | undefined;
-  private turn: Promise<unknown> = RESOLVED;
+  private readonly turns = new Turns();
   private readonly claims = new Deque<Claim>();
   private pullWanted = false;
   private reconnected = false;
@@ -84,7 +78,7 @@ export class RedisSet implements SetStore {
   }
 
   write(changes: SetChanges): Promise<void> {
-    return this.inTurn(async () => {
+    return this.turns.take(async () => {
       const [first, ...rest] = piecesOf(changes);
       await this.exchange({ change: first });
       if (rest.length === 0) return;
@@ -97,7 +91,7 @@ export class RedisSet implements SetStore {
   claim(value: string): Promise<boolean> {
     return new Promise((resolve, reject) => {
       this.claims.push({ member: toMember(value), resolve, reject });
-      if (this.claims.size === 1) void this.inTurn(() => this.sendClaims());
+      if (this.claims.size === 1) void this.turns.take(() => this.sendClaims());
     });
   }
 
@@ -105,7 +99,7 @@ export class RedisSet implements SetStore {
     const claims = Array.from({ length: Math.min(this.claims.size, PIECE_VALUES) }, () =>
       this.claims.shift()!,
     );
-    if (this.claims.size > 0) void this.inTurn(() => this.sendClaims());
+    if (this.claims.size > 0) void this.turns.take(() => this.sendClaims());
     try {
       const won = await this.exchange({ claims: claims.map(({ member }) => member) });
       claims.forEach((claim, i) => claim.resolve(won[i]));
@@ -117,18 +111,14 @@ export class RedisSet implements SetStore {
   private pull(): void {
     if (this.pullWanted) return;
     this.pullWanted = true;
-    this.inTurn(() => {
-      this.pullWanted = false;
-      return this.exchange({});
-    }).catch((error) =>
-      this.client.report(`Could not update the set ${show(this.name)}`, error, { set: this.name }),
-    );
-  }
-
-  private inTurn<T>(step: () => Promise<T>): Promise<T> {
-    const result = this.turn.then(step);
-    this.turn = result.catch(() => {});
-    return result;
+    this.turns
+      .take(() => {
+        this.pullWanted = false;
+        return this.exchange({});
+      })
+      .catch((error) =>
+        this.client.report(`Could not update the set ${show(this.name)}`, error, { set: this.name }),
+      );
   }
 
   private async exchange(own: { change?: Change; claims?: string[] }): Promise<boolean[]> {

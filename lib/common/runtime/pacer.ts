@@ -1,3 +1,4 @@
+import { type Deferred, deferred } from './promises.js';
 import { onNextTurn, realUptime } from './time.js';
 
 export const RESOLVED = Promise.resolve();
@@ -14,7 +15,7 @@ const QUICK_STRIDE = 8;
  */
 export class Pacer {
   /** Who waits for a slice, oldest first. */
-  private readonly line = new Map<object, { slice: Promise<void>; begin: () => void }>();
+  private readonly line = new Map<object, Deferred<void>>();
   /** Undefined until work begins in this turn of the event loop. */
   private turnEnd: number | undefined;
   private sliceEnd = 0;
@@ -32,7 +33,7 @@ export class Pacer {
       this.lastRead = now;
       this.usedUp = now >= this.sliceEnd;
     }
-    return this.usedUp ? (this.line.get(owner)?.slice ?? this.join(owner)) : undefined;
+    return this.usedUp ? (this.line.get(owner)?.promise ?? this.join(owner)) : undefined;
   }
 
   private startSlice(now: number): void {
@@ -46,20 +47,19 @@ export class Pacer {
   }
 
   private join(owner: object): Promise<void> {
-    let begin!: () => void;
-    const slice = new Promise<void>((resolve) => (begin = resolve));
-    this.line.set(owner, { slice, begin });
+    const slice = deferred();
+    this.line.set(owner, slice);
     onNextTurn(this.serveFirst);
-    return slice;
+    return slice.promise;
   }
 
   /** Scheduled once for each place in line. Node runs all microtasks between two such calls. */
   private readonly serveFirst = (): void => {
     const now = realUptime();
     if (now >= (this.turnEnd ?? Infinity)) return onNextTurn(this.serveFirst);
-    const [[owner, { begin }]] = this.line;
+    const [[owner, slice]] = this.line;
     this.line.delete(owner);
     this.startSlice(now);
-    begin();
+    slice.resolve();
   };
 }

@@ -1,3 +1,4 @@
+import { Turns } from '../../../common/runtime/promises.js';
 import type { Body, Entry } from '../../local/entry.js';
 import { quietly, storageError } from '../disk.js';
 import { FrameReader } from '../frames.js';
@@ -10,7 +11,7 @@ const MAX_OPEN_FILES = 32;
 /** Fetches a backlog's bodies from the segments, checking each against its checksum. */
 export class BodyReader {
   private readonly open = new Map<Segment, FrameReader>();
-  private salvaging: Promise<unknown> = Promise.resolve();
+  private readonly salvages = new Turns();
 
   constructor(private readonly folder: Folder) {}
 
@@ -27,13 +28,13 @@ export class BodyReader {
     }
     segment.damaged = true;
     const span = { start: offset, end: offset + size };
-    this.salvaging = this.salvaging.then(() => setAside(this.folder, segment.path, span, false));
+    void this.salvages.take(() => setAside(this.folder, segment.path, span, false));
     return undefined;
   }
 
   /** Lets go of a segment, or of all, so that it can be deleted. */
   async release(only?: Segment): Promise<void> {
-    await this.salvaging;
+    await this.salvages.ended;
     for (const segment of only ? [only] : [...this.open.keys()]) this.closeFile(segment);
   }
 

@@ -1,5 +1,5 @@
 import { dirname } from 'node:path';
-import { RESOLVED } from '../../../common/runtime/pacer.js';
+import { Turns } from '../../../common/runtime/promises.js';
 import { type Cancel, realTimer } from '../../../common/runtime/time.js';
 import type { Entry } from '../../local/entry.js';
 import type { EntryIndex } from '../../local/entry-index.js';
@@ -39,7 +39,7 @@ export interface Compactable {
 export class Compactor {
   private cancelTimer: Cancel | undefined;
   private running: Promise<void> | undefined;
-  private deleting = RESOLVED;
+  private readonly deletions = new Turns();
   private caughtUpBytes = 0;
   private poked = false;
   private failing = false;
@@ -109,7 +109,7 @@ export class Compactor {
     this.stopped = true;
     this.cancelTimer?.();
     await this.running;
-    await this.deleting;
+    await this.deletions.ended;
   }
 
   private async compact(): Promise<void> {
@@ -135,7 +135,7 @@ export class Compactor {
   /** Deletes the oldest segments for as long as nothing in them is live. Calls take turns. */
   private deleteUnused(): Promise<void> {
     const { disk } = this.folder;
-    const result = this.deleting.then(async () => {
+    return this.deletions.take(async () => {
       for (let oldest = this.oldest(); oldest?.liveBytes === 0; oldest = this.oldest()) {
         const { path } = oldest;
         await this.log.beforeDelete(oldest);
@@ -144,8 +144,6 @@ export class Compactor {
         this.log.segments.shift();
       }
     });
-    this.deleting = result.catch(() => {});
-    return result;
   }
 
   /** By how many bytes the log passes `ratio` times its live data, plus the slack. */

@@ -1,5 +1,5 @@
 import { dirname } from 'node:path';
-import { RESOLVED } from '../../../common/runtime/pacer.js';
+import { Turns } from '../../../common/runtime/promises.js';
 import { type Disk, quietly } from '../disk.js';
 import type { FrameWriter } from '../frames.js';
 import { copySpan } from '../salvage.js';
@@ -17,7 +17,7 @@ export class Head {
   /** A sync failed. The kernel may have dropped the data, and would report the next sync as a success. */
   private doubtful = false;
   private paddedEnd = 0;
-  private syncing = RESOLVED;
+  private readonly syncs = new Turns();
   private closed = false;
 
   /** The header is on the disk before any id is used, so that its reservation survives a power cut. */
@@ -93,13 +93,11 @@ export class Head {
 
   /** Resolves once all that has been appended is on the disk. */
   sync(): Promise<void> {
-    const result = this.syncing.then(() => (this.unsynced && !this.closed ? this.syncNow() : undefined));
-    this.syncing = result.catch(() => {});
-    return result;
+    return this.syncs.take(() => (this.unsynced && !this.closed ? this.syncNow() : undefined));
   }
 
   async close(): Promise<void> {
-    await this.syncing;
+    await this.syncs.ended;
     this.closed = true;
     const { disk, fd, segment } = this;
     // What matters has been synced, or its failure reported.

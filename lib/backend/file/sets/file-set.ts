@@ -1,6 +1,7 @@
 import { show } from '../../../common/describe.js';
 import { StorageError } from '../../../common/errors.js';
 import { RESOLVED } from '../../../common/runtime/pacer.js';
+import { Turns } from '../../../common/runtime/promises.js';
 import type { SetChanges, SetStore } from '../../backend.js';
 import { storageError } from '../disk.js';
 import type { FrameWriter } from '../frames.js';
@@ -26,7 +27,7 @@ export class FileSet implements SetStore {
   private readonly journals: Journals;
   /** A set that is not open has none, and only takes its changes from the log into a journal. */
   private members: Set<string> | undefined;
-  private turn = RESOLVED;
+  private readonly turns = new Turns();
   private bytesSinceFold = 0;
   private folding: Promise<void> | undefined;
   /** Others have deleted or replaced one of the files, so those that are left do not add up to the set. */
@@ -47,7 +48,7 @@ export class FileSet implements SetStore {
 
   /** Fills `members` from the text file, the journals and the log, in that order. */
   load(members: Set<string>): Promise<void> {
-    return this.inTurn(async () => {
+    return this.turns.take(async () => {
       try {
         await this.text.load(members);
         await this.journals.replay(members);
@@ -66,7 +67,7 @@ export class FileSet implements SetStore {
 
   async write(changes: SetChanges): Promise<void> {
     const { last } = this.logged;
-    await this.inTurn(() => this.append(last, changes));
+    await this.turns.take(() => this.append(last, changes));
     // Outside the turn, because a write to the log can wait for compaction, and that for `saveLogged`.
     await this.logged.retire(last);
   }
@@ -74,7 +75,7 @@ export class FileSet implements SetStore {
   /** Puts the changes that only the log has in the journal. */
   saveLogged(): Promise<void> {
     const { last } = this.logged;
-    return this.inTurn(() => this.append(last, NO_CHANGES));
+    return this.turns.take(() => this.append(last, NO_CHANGES));
   }
 
   /** The members are all in memory, so a lost file of this set is made good by a fold. */
@@ -94,12 +95,6 @@ export class FileSet implements SetStore {
     await this.folding;
     if (this.journals.count > 0) this.startFold();
     await this.folding;
-  }
-
-  private inTurn(step: () => Promise<void>): Promise<void> {
-    const result = this.turn.then(step);
-    this.turn = result.catch(() => {});
-    return result;
   }
 
   /** Appends the log's changes up to a number, and then `changes`, which are newer. */

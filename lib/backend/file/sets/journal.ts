@@ -8,7 +8,7 @@ import type { SetChanges } from '../../backend.js';
 import { type Disk, ensureDir, withFile } from '../disk.js';
 import { FrameReader, type FrameWriter, type Span } from '../frames.js';
 import { makeDurable } from '../salvage.js';
-import { inPieces, valuesThatAre } from './pieces.js';
+import { inPieces, valuesThatAre } from '../../../common/collections/pieces.js';
 
 const VERSION = 1;
 const CLEAR = 1;
@@ -19,8 +19,8 @@ const BYTES_PER_TURN = 64 * 1024;
 /** Removals come first, so that no part of a write takes a set past its limit. */
 function* framesOf(changes: SetChanges): Generator<[type: number, values: string[]]> {
   if (changes.cleared) yield [CLEAR, []];
-  for (const piece of inPieces(valuesThatAre(false, changes))) yield [DELETE, piece];
-  for (const piece of inPieces(valuesThatAre(true, changes))) yield [ADD, piece];
+  for (const piece of inPieces(valuesThatAre(false, changes.values))) yield [DELETE, piece];
+  for (const piece of inPieces(valuesThatAre(true, changes.values))) yield [ADD, piece];
 }
 
 /** One journal file. The first `append` creates it. */

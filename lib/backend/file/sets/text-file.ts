@@ -3,7 +3,7 @@ import { codeOf, show } from '../../../common/describe.js';
 import { nextTurn } from '../../../common/runtime/time.js';
 import { ensureDir, retryWhileBusy, withFile, writeAll } from '../disk.js';
 import type { Folder } from '../salvage.js';
-import { inPieces } from './pieces.js';
+import { inPieces } from '../../../common/collections/pieces.js';
 import { TextLoader, toLines } from './text-format.js';
 
 /** A sync of much more than this would hold up the syncs of other files. */

@@ -1,3 +1,4 @@
+import { Counter } from '../../../common/collections/counter.js';
 import { SortedList } from '../../../common/collections/sorted-list.js';
 import { onAbort } from '../../../common/runtime/abort.js';
 import { type Cancel, realTimer } from '../../../common/runtime/time.js';
@@ -52,7 +53,7 @@ const byTicket = (a: PendingPublish, b: PendingPublish): number => a.ticket - b.
 export class Capacity {
   private readonly lines = new Map<string, Line>();
   /** How many unsettled messages have each queue and dedupe key. */
-  private readonly unsettledByKey = new Map<string, number>();
+  private readonly unsettledByKey = new Counter<string>();
   private tickets = 0;
   private advancing: Promise<void> | undefined;
   private retrying = false;
@@ -79,20 +80,14 @@ export class Capacity {
     const { unsettledByKey } = this;
     const keyOf = ({ dedupeKey }: Draft): string => `${op.queue}:${dedupeKey}`;
     const keyed = drafts.filter(({ dedupeKey }) => dedupeKey !== undefined);
-    const follows = keyed.some((draft) => draft.latest && unsettledByKey.has(keyOf(draft)));
+    const follows = keyed.some((draft) => draft.latest && unsettledByKey.get(keyOf(draft)) > 0);
     const answer = this.publish<T>(
       () => ({ ...op, bound: boundOf(settings()), follows }),
       new Set(drafts.flatMap(({ signal }) => signal ?? [])),
     );
-    const count = (amount: number): void => {
-      for (const key of keyed.map(keyOf)) {
-        const total = (unsettledByKey.get(key) ?? 0) + amount;
-        if (total === 0) unsettledByKey.delete(key);
-        else unsettledByKey.set(key, total);
-      }
-    };
-    count(1);
-    return answer.finally(() => count(-1));
+    const keys = keyed.map(keyOf);
+    unsettledByKey.add(keys, 1);
+    return answer.finally(() => unsettledByKey.add(keys, -1));
   }
 
   /** Has the lines for these queues, or all lines, try again. */

@@ -1,6 +1,7 @@
 import { decode } from '../../../common/codec/codec.js';
 import { codeOf, describeError } from '../../../common/describe.js';
 import * as errors from '../../../common/errors.js';
+import { reviveError } from '../../../common/revive.js';
 import type { ErrorInfo } from '../../../types/queue.js';
 import type { Reply } from '../../backend.js';
 import type { ScriptClient } from '../script/client.js';
@@ -9,12 +10,7 @@ import type { ScriptClient } from '../script/client.js';
 type Ending = { result?: string; error?: ErrorInfo & { code?: string } };
 
 /** The library's own errors that can end a message, which come back as what they were. */
-const KNOWN: Partial<Record<string, new (message: string) => Error>> = {
-  PERMANENT: errors.PermanentError,
-  HANDLER_TIMEOUT: errors.HandlerTimeoutError,
-  HANDLER_CRASHED: errors.HandlerCrashedError,
-  INVALID_PAYLOAD: errors.InvalidPayloadError,
-};
+const KNOWN = ['PERMANENT', 'HANDLER_TIMEOUT', 'HANDLER_CRASHED', 'INVALID_PAYLOAD'];
 
 export function endingWithResult(result: string | undefined): string {
   return JSON.stringify({ result } satisfies Ending);
@@ -41,8 +37,7 @@ function deliver(reply: Reply, text: string | undefined): void {
   if (text === undefined) return reply.reject(new errors.CancelledError());
   const { result, error } = JSON.parse(text) as Ending;
   if (!error) return reply.resolve(result === undefined ? undefined : decode(result));
-  const Class = (error.code && Object.hasOwn(KNOWN, error.code) && KNOWN[error.code]) || Error;
-  reply.reject(Object.assign(new Class(error.message), error));
+  reply.reject(reviveError(error, KNOWN));
 }
 
 /** This instance's `request` calls. The job holds their addresses, and whoever ends it publishes to them. */
