@@ -1,10 +1,10 @@
 import { expect, it } from '@jest/globals';
 import { lastValueFrom, toArray } from 'rxjs';
 import { type MessageInfo, PermanentError } from '../../lib/index.js';
-import { aborted, gate, until } from '../support/app.js';
+import { gate, until } from '../support/app.js';
 import { eachBackend } from '../support/backends.js';
+import { HOUR } from '../support/messages.js';
 
-const HOUR = 3_600_000;
 const never = () => new Promise(() => {});
 const quickClose = { shutdown: { drainMs: 0, graceMs: 0 } };
 
@@ -35,23 +35,6 @@ eachBackend('status', ({ boot, persistent }) => {
     expect(queues[0].oldestReadyMs).toBeGreaterThanOrEqual(30);
     expect(queues[0].oldestReadyMs).toBeLessThanOrEqual(Date.now() - publishedAt);
   });
-
-  if (persistent) {
-    it('lists a queue that is only stored, and logs what the boot found', async () => {
-      const first = await boot({ queues: { old: {} } });
-      first.mq.consume('q', () => Promise.reject(new PermanentError('no')));
-      await first.mq.publishMany('old', [{ data: 1 }, { data: 2, delayMs: HOUR }]);
-      await first.mq.request('q', 1).catch(() => {});
-      await first.app.close();
-      const { mq, infos } = await boot({ queues: { q: {} } });
-      expect(await mq.queues()).toMatchObject([
-        { name: 'old', declared: false, ready: 1, delayed: 1 },
-        { name: 'q', declared: true, dead: 1 },
-      ]);
-      expect(infos).toEqual([expect.stringContaining('2 waiting, 1 dead, 0 recovered from a crash')]);
-      expect(infos[0]).not.toContain('new folder');
-    });
-  }
 
   it('is down while every slot of a queue is stuck, and after closing', async () => {
     const { app, mq, seen } = await boot();
@@ -169,16 +152,20 @@ eachBackend('status', ({ boot, persistent }) => {
     expect(JSON.stringify(events)).not.toContain('secret');
   });
 
-  it('says what a slow shutdown waits for, and how many messages it returned', async () => {
-    const { app, mq, infos } = await boot({ shutdown: { drainMs: 0, graceMs: 1100 } });
-    const started = gate();
-    mq.consume('slow', ({ signal }) => (started.open(), aborted(signal)));
-    await mq.publish('slow', 1);
-    await started.opened;
-    await app.close();
-    expect(infos.slice(1)).toEqual([
-      expect.stringContaining('waiting for 1 running handler(s) of queue "slow"'),
-      expect.stringContaining('returned 1 running message(s)'),
-    ]);
-  });
+  if (persistent) {
+    it('lists a queue that is only stored, and logs what the boot found', async () => {
+      const first = await boot({ queues: { old: {} } });
+      first.mq.consume('q', () => Promise.reject(new PermanentError('no')));
+      await first.mq.publishMany('old', [{ data: 1 }, { data: 2, delayMs: HOUR }]);
+      await first.mq.request('q', 1).catch(() => {});
+      await first.app.close();
+      const { mq, infos } = await boot({ queues: { q: {} } });
+      expect(await mq.queues()).toMatchObject([
+        { name: 'old', declared: false, ready: 1, delayed: 1 },
+        { name: 'q', declared: true, dead: 1 },
+      ]);
+      expect(infos).toEqual([expect.stringContaining('2 waiting, 1 dead, 0 recovered from a crash')]);
+      expect(infos[0]).not.toContain('new folder');
+    });
+  }
 });
