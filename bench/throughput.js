@@ -5,7 +5,6 @@ import fastq from 'fastq';
 import { AsyncResource } from 'node:async_hooks';
 import { fdatasyncSync, openSync, writeSync } from 'node:fs';
 import { join } from 'node:path';
-import { idText } from '../dist/esm/backend/local/id-text.js';
 import { fileBackend, memoryBackend, QueueConsumer, Subscribe } from '../dist/esm/index.js';
 import { bootNest, bootTiny, CONCURRENCY, payload, provider, Tally, throughput } from './support.js';
 
@@ -78,6 +77,10 @@ export async function eventEmitter() {
   const emitter = (await bootNest(imports, [provider(OnEvent('word.*'), handle)])).get(EventEmitter2);
   return throughput(tally, 1, (i) => emitter.emit('word.found', payload(i)));
 }
+
+/** As the backends do it, since converting the whole number would cost more than all the rest. */
+const LAST_DIGITS = Array.from({ length: 1000 }, (_, n) => `${n}`.padStart(3, '0'));
+const idText = (id) => `${Math.floor(id / 1000)}${LAST_DIGITS[id % 1000]}`;
 
 /** No queue at all, only what is promised of each message: a promise, an id, a time, a clean async context. */
 export function contractOnly({ producers }) {

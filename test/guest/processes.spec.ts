@@ -16,7 +16,7 @@ unix('a guest in a process of its own', () => {
       actor(dir, { format: 'cjs' }),
       actor(dir, { guest: true, format: 'cjs' }),
     ]);
-    const loaded = "return Object.keys(require.cache).some((path) => path.includes('/cjs/guest/'))";
+    const loaded = 'return Object.values(require.cache).some((module) => module.exports?.GuestServer)';
     await server.run('await boot()');
     await server.run("mq.consume('q', () => process.pid)");
     expect(await server.run(loaded)).toBe(false);
@@ -126,7 +126,7 @@ unix('a guest in a process of its own', () => {
     await root.set.claim('a');
     // The package may lie where these users cannot read it, so what they will load is loaded first.
     const become = (uid: number) =>
-      `await import('../../dist/esm/guest/guest-storage.js'); process.setgid(${NOBODY}); process.setuid(${uid});`;
+      `await import('../../dist/esm/chunks/guest-storage.js'); process.setgid(${NOBODY}); process.setuid(${uid});`;
     await server.run(`${become(NOBODY)} await boot()`);
     await root.mq.publish('q', 2);
     expect(await server.run("return [(await mq.stats('q')).ready, set.has('a')]")).toEqual([2, true]);

@@ -1,7 +1,7 @@
 import { expect, it } from '@jest/globals';
 import { build } from 'esbuild';
-import { cpSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs';
-import { dirname, join } from 'node:path';
+import { cpSync, mkdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
+import { dirname, join, resolve } from 'node:path';
 import { tempDir } from '../support/app.js';
 import { node } from './workshop.js';
 
@@ -16,12 +16,16 @@ it('gives npm no optional peer to refuse or to keep, and bundles one exact bullm
 /** A project with the built package, a package `peer` if it has a version, and a script that loads both. */
 function project(format: string, version?: string, code = "exports.text = 'loaded';") {
   const dir = tempDir();
-  cpSync(`dist/${format}/common`, join(dir, 'common'), { recursive: true });
+  cpSync(`dist/${format}/chunks`, join(dir, 'chunks'), { recursive: true });
+  mkdirSync(join(dir, 'node_modules'));
+  for (const path of ['node_modules/rxjs', 'node_modules/cron-parser']) {
+    symlinkSync(resolve(path), join(dir, path), 'junction');
+  }
   const files = {
     'package.json': JSON.stringify({ type: format === 'esm' ? 'module' : 'commonjs' }),
     'main.js': `
       const peer = { name: 'peer', versions: ['5.2', '6.0'], install: 'peer@6' };
-      import('./common/optional-peer.js')
+      import('./chunks/optional-peer.js')
         .then(({ loadPeer }) => loadPeer('It', peer, () => import('peer')))
         .then(({ text }) => text, ({ code, message, cause }) => [code, message, cause?.message].join(' '))
         .then(console.log);`,

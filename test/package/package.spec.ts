@@ -1,6 +1,6 @@
 import { afterAll, beforeAll, describe, expect, it, jest } from '@jest/globals';
 import { build } from 'esbuild';
-import { existsSync, readFileSync } from 'node:fs';
+import { existsSync, readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { tempDir } from '../support/app.js';
 import { freePort } from '../support/redis-server.js';
@@ -30,10 +30,14 @@ describe('the tarball', () => {
 
   it("holds BullMQ's license beside its scripts", async () => {
     const license = readFileSync('node_modules/bullmq/LICENSE', 'utf8');
-    const scripts = ['esm', 'cjs'].map((format) => `${format}/backend/redis/script/bullmq.js`);
-    for (const file of ['LICENSE.bullmq', ...scripts]) {
-      expect(await run(workshop.dir, 'tar', '-xzOf', tarball, `package/dist/${file}`)).toContain(license);
-    }
+    await run(workshop.dir, 'tar', '-xzf', tarball);
+    const dist = join(workshop.dir, 'package/dist');
+    const texts = readdirSync(dist, { recursive: true, encoding: 'utf8' })
+      .filter((name) => name.endsWith('.js'))
+      .map((name) => readFileSync(join(dist, name), 'utf8'));
+    const scripts = texts.filter((text) => text.includes('function bull.'));
+    expect(scripts.map((text) => text.includes(license))).toEqual([true, true]);
+    expect(readFileSync(join(dist, 'LICENSE.bullmq'), 'utf8')).toContain(license);
   });
 
   it('passes publint', async () => {

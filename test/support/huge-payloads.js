@@ -1,5 +1,5 @@
 // Encodes payloads that are small in memory and enormous as text, and prints how each ended.
-import { encode } from '../../dist/esm/common/codec/codec.js';
+import { encode } from '../../lib/common/codec/codec.js';
 
 const limit = Number(process.argv[2]);
 const grid = (leaf) => Array(3000).fill(Array(3000).fill(leaf));

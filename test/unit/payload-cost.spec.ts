@@ -1,6 +1,9 @@
 import { afterEach, expect, it, jest } from '@jest/globals';
+import { build } from 'esbuild';
 import fc from 'fast-check';
+import { join } from 'node:path';
 import { encode } from '../../lib/common/codec/codec.js';
+import { tempDir } from '../support/app.js';
 import { run } from '../support/typescript.js';
 
 const LIMIT = 4000;
@@ -80,7 +83,9 @@ it('does not go through what an object inherits each time it meets the object', 
 });
 
 it('refuses enormous payloads within a heap of sixteen times the limit', async () => {
-  const args = ['--max-old-space-size=64', 'test/support/huge-payloads.js', `${4 << 20}`];
+  const outfile = join(tempDir(), 'huge-payloads.cjs');
+  await build({ entryPoints: ['test/support/huge-payloads.js'], outfile, bundle: true, platform: 'node' });
+  const args = ['--max-old-space-size=64', outfile, `${4 << 20}`];
   const { stdout } = await run(process.execPath, args);
   expect(new Set(Object.values(JSON.parse(stdout)))).toEqual(new Set(['INVALID_PAYLOAD']));
 });

@@ -1,6 +1,6 @@
 // Tries a folder's lock and prints the outcome. With `hold`, keeps it until it is killed: lock-once.js <dir> [hold]
 import { resolve } from 'node:path';
-import { lockFolder } from '../../dist/esm/backend/file/lock.js';
+import { lockFolder } from '../../lib/backend/file/lock.js';
 
 const [dir, hold] = process.argv.slice(2);
 console.log(
