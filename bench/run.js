@@ -54,6 +54,7 @@ const MEASUREMENTS = [
   ),
   ...[1, 64].map((producers) => [`Guest, ${producers} producer(s)`, 'guest', 'guest', { producers }]),
   ...[100, 10_000].map((others) => [`Subscriptions: ${others}`, 'throughput', 'topics', { others }]),
+  ...['ESM', 'CommonJS'].map((format) => [`Import as ${format}`, 'import', 'importTime', { format }]),
 ];
 
 /** A fresh server for each run, so that none inherits the keys or the append-only file of another. */
