@@ -1,7 +1,7 @@
 import type { JobStatus, QueueJob, QueueJobJson } from '@bull-board/api/typings/app';
-import type { BackendQueue } from '../backend/backend.js';
 import { traceOf } from '../common/describe.js';
 import { UnsupportedFeatureError } from '../common/errors.js';
+import type { Admin } from '../queue/admin.js';
 import type { MessageInfo, MessageState } from '../types/queue.js';
 import { displayable } from './displayable.js';
 
@@ -24,7 +24,7 @@ export class BoardJob implements QueueJob {
   readonly opts = {};
 
   constructor(
-    private readonly queue: BackendQueue,
+    private readonly queue: Admin,
     private readonly message: MessageInfo,
   ) {}
 

@@ -9,8 +9,9 @@ import type {
   QueueJobOptions,
   Status,
 } from '@bull-board/api/typings/app';
-import type { BackendQueue } from '../backend/backend.js';
+import { InvalidOptionError } from '../common/errors.js';
 import type { Engine } from '../engine/engine.js';
+import type { Admin } from '../queue/admin.js';
 import type { MessageInfo, MessageState, PublishOptions } from '../types/queue.js';
 import { BoardJob, refuse, STATUSES } from './board-job.js';
 import { displayable } from './displayable.js';
@@ -28,6 +29,11 @@ function urlSafe(name: string): string {
   );
 }
 
+/** The board takes an error without a status for a fault of the server. */
+function asBadRequest(error: Error): never {
+  throw error instanceof InvalidOptionError ? Object.assign(error, { statusCode: 400 }) : error;
+}
+
 /** One queue of any backend, as bull-board expects a Bull queue to be. */
 export class QueueAdapter extends BaseAdapter {
   private retryingAll = false;
@@ -39,8 +45,8 @@ export class QueueAdapter extends BaseAdapter {
     super('bull', { displayName: name, allowCompletedRetries: false });
   }
 
-  private get queue(): BackendQueue {
-    return this.engine.queues.get(this.name);
+  private get queue(): Admin {
+    return this.engine.queues.admin(this.name);
   }
 
   getName(): string {
@@ -159,7 +165,7 @@ export class QueueAdapter extends BaseAdapter {
 
   async removeJobScheduler(id: string): Promise<boolean> {
     const schedule = (await this.queue.schedules()).find(({ name }) => urlSafe(name) === id);
-    return schedule !== undefined && this.queue.unschedule(schedule.name);
+    return schedule !== undefined && this.queue.unschedule(schedule.name).catch(asBadRequest);
   }
 
   updateJobScheduler(): Promise<never> {

@@ -1,5 +1,6 @@
 import { parseArgs } from 'node:util';
 import { show } from '../common/describe.js';
+import { STATES } from '../queue/admin.js';
 
 export const USAGE = `Usage: nestjs-tiny-mq <command> [options]
 
@@ -54,7 +55,6 @@ const ARGUMENTS = {
 } satisfies Record<string, string[]>;
 
 const ONLY_FOR = { limit: 'list', offset: 'list', yes: 'purge', to: 'move' } as const;
-const STATES = ['ready', 'delayed', 'running', 'dead', 'completed'];
 
 export type CommandName = keyof typeof ARGUMENTS;
 export type Options = {
@@ -96,7 +96,10 @@ export function parse(argv: string[]): { name: CommandName; args: string[]; opti
   for (const option of ['limit', 'offset'] as const) {
     demand(/^\d{1,15}$/.test(options[option] ?? '0'), `--${option} must be a whole number, 0 or more.`);
   }
-  demand(name !== 'list' || STATES.includes(args[1]), `The state must be one of ${STATES.join(', ')}.`);
+  demand(
+    name !== 'list' || STATES.some((state) => state === args[1]),
+    `The state must be one of ${STATES.join(', ')}.`,
+  );
   demand(
     name !== 'purge' || options.yes,
     'purge removes every ready and delayed message. Add --yes to go on.',

@@ -1,6 +1,6 @@
-import type { BackendQueue } from '../backend/backend.js';
 import { show } from '../common/describe.js';
 import type { Engine } from '../engine/engine.js';
+import type { Admin } from '../queue/admin.js';
 import type { MessageState } from '../types/queue.js';
 import type { CommandName, Options } from './arguments.js';
 import { brief, duration, messageLines, messageTable, type Output, table, time } from './output.js';
@@ -8,9 +8,9 @@ import { publishLines } from './publish-lines.js';
 
 type Command = (engine: Engine, args: string[], options: Options) => Promise<Output>;
 
-function queueOf({ queues }: Engine, name: string): BackendQueue {
+function queueOf({ queues }: Engine, name: string): Admin {
   queues.declare(name);
-  return queues.get(name);
+  return queues.admin(name);
 }
 
 function noMessage(queue: string, id: string, kind = ''): string {

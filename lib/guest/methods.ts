@@ -1,15 +1,15 @@
 // The calls that a guest can make, on the owner's side. Each checks its arguments, and passes them on.
 import { type BackendQueue, type Draft, type Host, Phase, type Storage } from '../backend/backend.js';
-import { inPieces } from '../common/collections/pieces.js';
 import * as check from '../common/check.js';
 import { decode } from '../common/codec/codec.js';
 import { SizeLimit } from '../common/codec/size-limit.js';
+import { inPieces } from '../common/collections/pieces.js';
 import { onAbort } from '../common/runtime/abort.js';
+import { adminOf, type CallName, forEachCall } from '../queue/admin.js';
 import { checkHeaders } from '../queue/headers.js';
-import { checkPublishOptions, toMessageRef } from '../queue/publish-options.js';
-import { checkSchedule, checkScheduleName } from '../queue/schedule-options.js';
+import { checkPublishOptions } from '../queue/publish-options.js';
 import type { Sets } from '../set/sets.js';
-import type { Health, QueueInfo, MessageHeaders, MessageRef, MessageState } from '../types/queue.js';
+import type { Health, QueueInfo, MessageHeaders } from '../types/queue.js';
 import { packFields, packValue, PAGE } from './protocol.js';
 
 /** What guests use of the process that owns the folder. */
@@ -37,18 +37,15 @@ export interface Method {
   /** Throws at what no guest of this version would send. */
   readonly check: check.Rule;
   /** Its answer can be long, so the next call waits until it has been sent. */
-  readonly long?: true;
+  readonly long?: boolean;
   readonly run: (call: Call, args: never) => unknown;
 }
 
 const string = check.rule('a string', (value) => typeof value === 'string');
-const whole = (max: number): check.Rule =>
-  check.numberRule('a count', (n) => Number.isInteger(n) && n >= 0 && n <= max);
 const payload: check.Rule = (value, path) => {
   string(value, path);
   decode(value as string);
 };
-const target: check.Rule = (value) => toMessageRef(value as MessageRef);
 
 const draft: check.Rule = (value, path) => {
   const { payload: text, dueAt = 0, latest = false, ...options } = value as Record<string, unknown>;
@@ -88,6 +85,27 @@ async function sendEach(call: Call, records: readonly object[]): Promise<void> {
   for (const record of records) await call.part(packFields(record));
 }
 
+/** How the admin calls whose results hold users' data send them. */
+const ANSWERS: Partial<Record<CallName, (call: Call, result: never) => unknown>> = {
+  get: (_, info: object | undefined) => info && packFields(info),
+  list: sendEach,
+  schedules: sendEach,
+};
+
+/** `adminOf` checks the values, so the guest hears of a wrong one just as a caller in this process would. */
+const ADMIN_METHODS = forEachCall((name, parameters) => {
+  const keys = parameters.map(([key]) => key);
+  const rules: Record<string, check.Rule> = Object.fromEntries(keys.map((key) => [key, check.anything]));
+  if (name === 'list') rules.limit = check.numberRule('at most a page', (limit) => limit <= PAGE);
+  const answer = ANSWERS[name];
+  const run = async (queue: BackendQueue, args: Record<string, unknown>, call: Call): Promise<unknown> => {
+    const values = keys.map((key) => args[key]);
+    const result: unknown = await Reflect.apply(adminOf(queue, call.served.storage)[name], undefined, values);
+    return answer ? answer(call, result as never) : result;
+  };
+  return { ...onQueue(rules, run, ...keys), long: answer !== undefined };
+});
+
 function withinLimit({ served }: Call, text: unknown): string {
   new SizeLimit(served.host.maxPayloadBytes).check(text as string);
   return text as string;
@@ -120,46 +138,13 @@ export const METHODS = {
     queue.publishMany(drafts.map((one) => accept(call, one))),
   ),
   request: onQueue({ draft }, request),
-  counts: onQueue({}, (queue) => queue.counts()),
-  get: long(
-    onQueue<{ id: MessageRef }>({ id: target }, async (queue, { id }) => {
-      const info = await queue.get(id);
-      return info && packFields(info);
-    }),
-  ),
-  list: long(
-    onQueue<{ state: MessageState; offset: number; limit: number }>(
-      {
-        state: check.oneOf('ready', 'delayed', 'running', 'dead', 'completed'),
-        offset: whole(Number.MAX_SAFE_INTEGER),
-        limit: whole(PAGE),
-      },
-      async (queue, { state, offset, limit }, call) => sendEach(call, await queue.list(state, offset, limit)),
-    ),
-  ),
-  setPaused: onQueue<{ paused: boolean }>({ paused: check.boolean }, (queue, { paused }) =>
-    queue.setPaused(paused),
-  ),
-  cancel: onQueue<{ id: MessageRef }>({ id: target }, (queue, { id }) => queue.cancel(id)),
-  promote: onQueue<{ id?: MessageRef }>({ id: target }, (queue, { id }) => queue.promote(id), 'id'),
-  purge: onQueue({}, (queue) => queue.purge()),
-  retryDead: onQueue<{ id?: string }>({ id: string }, (queue, { id }) => queue.retryDead(id), 'id'),
-  removeFinished: onQueue<{ state: 'dead' | 'completed'; id?: string }>(
-    { state: check.oneOf('dead', 'completed'), id: string },
-    (queue, { state, id }) => queue.removeFinished(state, id),
-    'id',
-  ),
+  ...ADMIN_METHODS,
   schedule: onQueue<{ name: string; cron: string; timezone?: string; payload: string }>(
-    { name: check.name, cron: string, timezone: string, payload },
-    (queue, { name, cron, timezone, payload }, call) => {
-      checkScheduleName(name);
-      checkSchedule({ cron, timezone }, 'schedule options');
-      return queue.schedule(name, { cron, timezone, payload: withinLimit(call, payload) });
-    },
+    { name: string, cron: string, timezone: string, payload },
+    (queue, { name, cron, timezone, payload }, { served }) =>
+      adminOf(queue, served.storage).schedule(name, { cron, timezone, data: decode(payload) }),
     'timezone',
   ),
-  unschedule: onQueue<{ name: string }>({ name: check.name }, (queue, { name }) => queue.unschedule(name)),
-  schedules: long(onQueue({}, async (queue, _, call) => sendEach(call, await queue.schedules()))),
 
   overview: long(
     method({}, async (call) => {

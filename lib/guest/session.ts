@@ -99,7 +99,7 @@ export class Session {
     method.check(args, name);
     this.calls.set((this.lastId = id), abortable ? new AbortController() : this.shared);
     const answered = this.answer(id, method, args, line.length);
-    return method.long && answered;
+    return method.long ? answered : undefined;
   }
 
   private async greet({ version, key, ticket }: protocol.Hello): Promise<void> {

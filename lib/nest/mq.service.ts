@@ -5,7 +5,6 @@ import { show } from '../common/describe.js';
 import type { Engine } from '../engine/engine.js';
 import { toMessageRef } from '../queue/publish-options.js';
 import { consumerOptions } from '../queue/queue-options.js';
-import { checkScheduleName } from '../queue/schedule-options.js';
 import type { TinyMqEvent } from '../types/events.js';
 import type { QueueData, QueueName } from '../types/names.js';
 import type {
@@ -28,8 +27,6 @@ import type {
 } from '../types/queue.js';
 import { ENGINE } from './tokens.js';
 
-const checkState = check.oneOf('ready', 'delayed', 'running', 'dead', 'completed');
-const checkId = check.rule('a message id, which is a string', (id) => typeof id === 'string');
 const checkPage = check.shape<PageOptions>({ offset: check.wholeNumber, limit: check.wholeNumber });
 
 /** Publishes to queues, and inspects and controls them. */
@@ -105,11 +102,11 @@ export class MqService {
 
   /** Starts no more of the queue's messages until `resume`, even after a restart. */
   async pause(queue: QueueName): Promise<void> {
-    return this.#engine.queues.get(queue).setPaused(true);
+    return this.#engine.queues.admin(queue).setPaused(true);
   }
 
   async resume(queue: QueueName): Promise<void> {
-    return this.#engine.queues.get(queue).setPaused(false);
+    return this.#engine.queues.admin(queue).setPaused(false);
   }
 
   /** Changes how many handlers run at once, until the application closes. */
@@ -119,17 +116,17 @@ export class MqService {
 
   /** Removes a waiting message, or aborts a running one. Tells whether there was such a message. */
   async cancel(queue: QueueName, id: MessageRef): Promise<boolean> {
-    return this.#engine.queues.get(queue).cancel(toMessageRef(id));
+    return this.#engine.queues.admin(queue).cancel(id);
   }
 
   /** Makes one delayed message, or all, ready now. Tells how many there were. */
   async promote(queue: QueueName, id?: MessageRef): Promise<number> {
-    return this.#engine.queues.get(queue).promote(id === undefined ? id : toMessageRef(id));
+    return this.#engine.queues.admin(queue).promote(id);
   }
 
   /** Removes the ready and delayed messages, and tells how many there were. */
   async purge(queue: QueueName): Promise<number> {
-    return this.#engine.queues.get(queue).purge();
+    return this.#engine.queues.admin(queue).purge();
   }
 
   /** Removes a queue's declaration and all that is stored for it. It must have no consumer here. */
@@ -148,7 +145,7 @@ export class MqService {
   }
 
   async stats(queue: QueueName): Promise<QueueStats> {
-    const { ready, delayed, running, dead, paused } = await this.#engine.queues.get(queue).counts();
+    const { ready, delayed, running, dead, paused } = await this.#engine.queues.admin(queue).counts();
     return { ready, delayed, running, dead, paused };
   }
 
@@ -157,7 +154,7 @@ export class MqService {
     queue: Q,
     id: MessageRef,
   ): Promise<MessageInfo<QueueData<Q, T>> | undefined> {
-    return this.#engine.queues.get(queue).get(toMessageRef(id)) as Promise<MessageInfo<T> | undefined>;
+    return this.#engine.queues.admin(queue).get(id) as Promise<MessageInfo<T> | undefined>;
   }
 
   /** The message now, and at each change of state or progress, until it completes, dies or is removed. */
@@ -174,22 +171,19 @@ export class MqService {
     state: MessageState,
     page: PageOptions = {},
   ): Promise<MessageInfo<QueueData<Q, T>>[]> {
-    checkState(state, 'state');
     checkPage(page, 'list options');
     const { offset = 0, limit = 100 } = page;
-    return this.#engine.queues.get(queue).list(state, offset, limit) as Promise<MessageInfo<T>[]>;
+    return this.#engine.queues.admin(queue).list(state, offset, limit) as Promise<MessageInfo<T>[]>;
   }
 
   /** Gives one dead message, or all, a fresh set of attempts. Tells how many there were. */
   async retryDead(queue: QueueName, id?: string): Promise<number> {
-    if (id !== undefined) checkId(id, 'id');
-    return this.#engine.queues.get(queue).retryDead(id);
+    return this.#engine.queues.admin(queue).retryDead(id);
   }
 
   /** Removes one dead message, or all. Tells how many there were. */
   async removeDead(queue: QueueName, id?: string): Promise<number> {
-    if (id !== undefined) checkId(id, 'id');
-    return this.#engine.queues.get(queue).removeFinished('dead', id);
+    return this.#engine.queues.admin(queue).removeFinished('dead', id);
   }
 
   /** Stores a cron schedule. An identical call changes nothing, so it is safe at every boot. */
@@ -198,18 +192,17 @@ export class MqService {
     name: string,
     options: ScheduleOptions<QueueData<Q, T>>,
   ): Promise<void> {
-    return this.#engine.queues.schedule(queue, name, options);
+    return this.#engine.queues.admin(queue).schedule(name, options);
   }
 
   /** Tells whether there was such a schedule. */
   async unschedule(queue: QueueName, name: string): Promise<boolean> {
-    checkScheduleName(name);
-    return this.#engine.queues.get(queue).unschedule(name);
+    return this.#engine.queues.admin(queue).unschedule(name);
   }
 
   async schedules<T = unknown, Q extends QueueName = QueueName>(
     queue: Q,
   ): Promise<ScheduleInfo<QueueData<Q, T>>[]> {
-    return this.#engine.queues.get(queue).schedules() as Promise<ScheduleInfo<T>[]>;
+    return this.#engine.queues.admin(queue).schedules() as Promise<ScheduleInfo<T>[]>;
   }
 }

@@ -12,8 +12,8 @@ import { Counter } from '../common/collections/counter.js';
 import { show, showList } from '../common/describe.js';
 import { ClosedError, ConfigurationError, NotInitializedError, UnknownQueueError } from '../common/errors.js';
 import type { QueueOptions, ScheduleOptions } from '../types/queue.js';
+import { type Admin, adminOf, toScheduleDraft } from './admin.js';
 import { type QueuesOptions, resolveSettings } from './queue-options.js';
-import { checkSchedule, checkScheduleName } from './schedule-options.js';
 import type { QueueWorker } from './worker.js';
 
 export interface Queue {
@@ -99,20 +99,17 @@ export class Queues {
     throw this.unknown(name);
   }
 
-  /** The backend's side of a declared queue. */
-  get(name: string): BackendQueue {
+  /** The backend's side of a declared queue, without the calls that `admin` checks. */
+  get(name: string): Pick<BackendQueue, 'publish' | 'publishMany' | 'watch'> {
     return this.find(name).backend;
   }
 
-  schedule(name: string, scheduleName: string, options: ScheduleOptions): Promise<void> {
-    const queue = this.get(name);
-    checkScheduleName(scheduleName);
-    checkSchedule(options, 'schedule options');
-    return queue.schedule(scheduleName, this.scheduleDraft(options));
+  admin(name: string): Admin {
+    return adminOf(this.find(name).backend, this.storage);
   }
 
-  scheduleDraft({ cron, timezone, data }: ScheduleOptions): ScheduleDraft {
-    return { cron, timezone, payload: this.storage.pack(data) };
+  scheduleDraft(options: ScheduleOptions): ScheduleDraft {
+    return toScheduleDraft(options, this.storage);
   }
 
   /** Waiting for a handler before the boot has ended would wait for ever, so `call` is refused then. */

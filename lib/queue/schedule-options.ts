@@ -40,7 +40,7 @@ export const checkSchedule: check.Rule = (value, path) => {
   }
 };
 
-export function checkScheduleName(name: string): void {
+export function checkScheduleName(name: unknown): void {
   check.name(name, 'The schedule name');
   if (name === DECLARED_SCHEDULE) {
     check.refuse('The schedule name', name, "another, since that one belongs to the queue's schedule option");

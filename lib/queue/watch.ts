@@ -4,7 +4,10 @@ import { newContext } from '../common/runtime/context.js';
 import type { MessageInfo, MessageRef } from '../types/queue.js';
 
 /** A message, now and at each change, until it has completed, died or been removed. */
-export function watchMessage(queue: BackendQueue, message: MessageRef): Observable<MessageInfo> {
+export function watchMessage(
+  queue: Pick<BackendQueue, 'watch'>,
+  message: MessageRef,
+): Observable<MessageInfo> {
   return new Observable((subscriber) =>
     queue.watch(message, {
       next: (info) =>

@@ -248,6 +248,18 @@ eachBackend('the board', (backend) => {
     expect(await mq.schedules('q')).toEqual([]);
   });
 
+  it('refuses to remove the schedule that the code declares, as MqService does', async () => {
+    const { mq, put } = await bootBoard(backend.boot);
+    mq.consume('q', () => {}, { schedule: { cron: '0 0 1 1 *' } });
+    await until(async () => (await mq.schedules('q')).length > 0);
+    const { message } = await mq.unschedule('q', '@declared').catch((error) => error);
+    expect(await put('q/job-schedulers/%40declared/remove')).toMatchObject({
+      status: 400,
+      body: { message },
+    });
+    expect(await mq.schedules('q')).toMatchObject([{ name: '@declared' }]);
+  });
+
   it('refuses the other actions, says why, and changes nothing', async () => {
     const { call, put, ids, counts } = await oneOfEach();
     await put('q/pause');
@@ -310,7 +322,7 @@ describe('the board', () => {
   it('reads only one page of a million messages', async () => {
     const { app, mq, view } = await bootBoard(boot, { queues: { q: {} } });
     for (let i = 0; i < 100; i++) await mq.publishMany('q', Array(10_000).fill({ data: i }));
-    const list = jest.spyOn(app.get<Engine>(ENGINE).queues.get('q'), 'list');
+    const list = jest.spyOn(app.get<Engine>(ENGINE).queues.find('q').backend, 'list');
     const { counts, jobs } = await view('q', 'waiting', 100_000);
     expect([counts.waiting, jobs.at(-1).id]).toEqual([1_000_000, '1000000']);
     expect(list.mock.calls).toEqual([['ready', 999_990, 10]]);

@@ -45,6 +45,37 @@ describe("the owner's side of the protocol", () => {
     expect((await raw(dir, { version: VERSION + 1 })).heard()).toBe(line('version', VERSION));
   });
 
+  it('refuses what MqService refuses, in the same words, and goes on serving', async () => {
+    const dir = tempDir();
+    const { mq, logs } = await owner(dir);
+    mq.consume('q', () => {}, { schedule: { cron: '0 0 1 1 *' } });
+    const cron = '0 0 1 1 *';
+    const wrong: [string, object, () => Promise<unknown>][] = [
+      ['unschedule', { name: '@declared' }, () => mq.unschedule('q', '@declared')],
+      ['schedule', { name: '@declared', cron, payload: '1' }, () => mq.schedule('q', '@declared', { cron })],
+      ['schedule', { name: 'a', cron: 'soon', payload: '1' }, () => mq.schedule('q', 'a', { cron: 'soon' })],
+      ['list', { state: 'lost', offset: 0, limit: 1 }, () => mq.list('q', 'lost' as never)],
+      ['get', { id: { dedupeKey: '' } }, () => mq.get('q', { dedupeKey: '' })],
+      ['cancel', {}, () => mq.cancel('q', undefined as never)],
+      ['promote', { id: null }, () => mq.promote('q', null as never)],
+      ['retryDead', { id: 1 }, () => mq.retryDead('q', 1 as never)],
+      ['removeFinished', { state: 'dead', id: 1 }, () => mq.removeDead('q', 1 as never)],
+    ];
+    const { socket, heard } = await raw(dir);
+    for (const [i, [name, args, direct]] of wrong.entries()) {
+      const { message } = (await direct().catch((error) => error)) as Error;
+      socket.write(line('call', i + 1, name, { queue: 'q', ...args }));
+      const answer = new RegExp(`^\\["\\w+",${i + 1}\\b.*\\n`, 'm');
+      await until(() => socket.destroyed || answer.test(heard()));
+      expect(JSON.parse(answer.exec(heard())?.[0] ?? '"cut off"')).toMatchObject([
+        'failed',
+        i + 1,
+        { code: 'INVALID_OPTION', message },
+      ]);
+    }
+    expect([await mq.schedules('q'), logs]).toMatchObject([[{ name: '@declared' }], []]);
+  });
+
   it('keeps only so many connections that have not said hello', async () => {
     const dir = tempDir();
     await owner(dir);

@@ -1,0 +1,80 @@
+// The calls that inspect and control a queue. MqService, the command, the dashboard and the guests' server
+// all make them through `adminOf`, so each refuses what the others do.
+import type { BackendQueue, ScheduleDraft, Storage } from '../backend/backend.js';
+import * as check from '../common/check.js';
+import type { MessageRef, MessageState, ScheduleOptions } from '../types/queue.js';
+import { toMessageRef } from './publish-options.js';
+import { checkSchedule, checkScheduleName } from './schedule-options.js';
+
+export const STATES: readonly MessageState[] = ['ready', 'delayed', 'running', 'dead', 'completed'];
+
+/** A rule, which may give a checked copy to pass on in place of the value. */
+type Reader = (value: unknown, path: string) => unknown;
+
+const ref: Reader = (value) => toMessageRef(value as MessageRef);
+const id = check.rule('a message id, which is a string', (value) => typeof value === 'string');
+const optional =
+  (read: Reader): Reader =>
+  (value, path) =>
+    value === undefined ? value : read(value, path);
+
+type NotAdmin = 'configure' | 'publish' | 'publishMany' | 'consume' | 'watch' | 'declareSchedule';
+export type CallName = Exclude<keyof BackendQueue, NotAdmin | 'schedule'>;
+export type Calls = Pick<BackendQueue, CallName>;
+type ParametersOf<Values> = { [I in keyof Values]-?: [name: string, read: Reader] };
+
+/**
+ * The parameters of each call, in the backend's order. Leaving one out fails to compile. The names of the
+ * calls and of their parameters are part of the guests' protocol.
+ */
+export const PARAMETERS: { [Name in CallName]: ParametersOf<Parameters<Calls[Name]>> } = {
+  counts: [],
+  get: [['id', ref]],
+  list: [
+    ['state', check.oneOf(...STATES)],
+    ['offset', check.wholeNumber],
+    ['limit', check.wholeNumber],
+  ],
+  setPaused: [['paused', check.boolean]],
+  cancel: [['id', ref]],
+  promote: [['id', optional(ref)]],
+  purge: [],
+  retryDead: [['id', optional(id)]],
+  removeFinished: [
+    ['state', check.oneOf('dead', 'completed')],
+    ['id', optional(id)],
+  ],
+  unschedule: [['name', checkScheduleName]],
+  schedules: [],
+};
+
+export interface Admin extends Calls {
+  schedule(name: string, options: ScheduleOptions): Promise<void>;
+}
+
+/** An object with what `make` gives for each call. */
+export function forEachCall<T>(
+  make: (name: CallName, parameters: [string, Reader][]) => T,
+): Record<CallName, T> {
+  const names = Object.keys(PARAMETERS) as CallName[];
+  return Object.fromEntries(names.map((name) => [name, make(name, PARAMETERS[name])])) as Record<CallName, T>;
+}
+
+export function toScheduleDraft({ cron, timezone, data }: ScheduleOptions, storage: Storage): ScheduleDraft {
+  return { cron, timezone, payload: storage.pack(data) };
+}
+
+export function adminOf(queue: BackendQueue, storage: Storage): Admin {
+  const calls = forEachCall((name, parameters) => async (...given: unknown[]): Promise<never> => {
+    const values = parameters.map(([path, read], i) => read(given[i], path) ?? given[i]);
+    return (queue[name] as (...values: unknown[]) => Promise<never>)(...values);
+  });
+  return {
+    ...calls,
+    async schedule(name, options) {
+      checkScheduleName(name);
+      checkSchedule(options, 'schedule options');
+      return queue.schedule(name, toScheduleDraft(options, storage));
+    },
+  };
+}
