@@ -1,9 +1,10 @@
 // Everything here gives lines. Whoever prints one escapes whatever in it could drive the terminal.
 import { inspect } from 'node:util';
-import { printable } from '../common/describe.js';
+import { clip, printable, titleOf } from '../common/describe.js';
 import type { ErrorInfo, MessageInfo } from '../types/queue.js';
 
 const CELL_LENGTH = 100;
+const FRAME = /^ +at /;
 
 /** What a command has to say: `value` for `--json`, and otherwise `lines`. A `failure` makes it an error too. */
 export interface Output {
@@ -37,23 +38,20 @@ export function duration(ms: number): string {
   return `${Math.floor(ms / size)} ${name}`;
 }
 
-function clip(text: string): string {
-  return text.length > CELL_LENGTH ? `${text.slice(0, CELL_LENGTH - 1)}…` : text;
-}
-
 export function brief(data: unknown): string {
-  return clip(inspect(data, { breakLength: Infinity, compact: true, maxStringLength: CELL_LENGTH }));
-}
-
-function title({ name, message, code }: ErrorInfo): string {
-  return `${name}${code === undefined || message.includes(`${code}`) ? '' : ` [${code}]`}: ${message}`;
+  return clip(
+    inspect(data, { breakLength: Infinity, compact: true, maxStringLength: CELL_LENGTH }),
+    CELL_LENGTH,
+  );
 }
 
 /** A stored error keeps to one line, so that it cannot pass for more. The command's own may have several. */
 export function errorLines(error: ErrorInfo, stored: boolean, label = ''): string[] {
-  const head = stored ? [label + title(error)] : (label ? label + title(error) : error.message).split('\n');
+  const head = stored
+    ? [label + titleOf(error)]
+    : (label ? label + titleOf(error) : error.message).split('\n');
   const trace = error.stack.slice(error.stack.indexOf(error.message) + error.message.length);
-  const frames = stored ? trace.split('\n').filter((line) => /^ +at /.test(line)) : [];
+  const frames = stored ? trace.split('\n').filter((line) => FRAME.test(line)) : [];
   const behind = [
     ...(error.cause ? errorLines(error.cause, stored, 'Caused by ') : []),
     ...(error.errors ?? []).flatMap((member) => errorLines(member, stored, 'Includes ')),
@@ -67,10 +65,10 @@ export function messageTable(messages: MessageInfo[]): string[] {
     ['ID', 'PUBLISHED', 'ATTEMPTS', 'DATA'],
     messages.map(({ id, publishedAt, attempt, data }) => [id, time(publishedAt), attempt, brief(data)]),
   );
-  const titles = (error: ErrorInfo): string[] =>
-    errorLines(error, true).filter((line) => !/^ +at /.test(line));
-  const below = ({ error, lastError = error }: MessageInfo): string[] =>
-    lastError ? titles(error ?? lastError).map((line) => `    ${line}`) : [];
+  const below = (message: MessageInfo): string[] => {
+    const error = message.error ?? message.lastError;
+    return error ? errorLines(error, true).flatMap((line) => (FRAME.test(line) ? [] : `    ${line}`)) : [];
+  };
   return [head, ...rows.flatMap((row, i) => [row, ...below(messages[i])])];
 }
 

@@ -14,7 +14,7 @@ const CAUSE_LIMITS = { message: 500, stack: 2000 };
 const UNPRINTABLE = /[\p{Cc}\p{Zl}\p{Zp}\p{Bidi_Control}]/gu;
 const BEFORE_FRAME = /\n(?= +at )/;
 
-function clip(text: string, max: number): string {
+export function clip(text: string, max: number): string {
   // A mere slice would keep the whole text in memory.
   return text.length > max ? structuredClone(`${text.slice(0, max - 1)}…`) : text;
 }
@@ -95,12 +95,15 @@ export function traceOf(error: ErrorInfo): string {
   return traces.join('\nCaused by: ');
 }
 
+/** An error's name and message, and its code unless the message has it. */
+export function titleOf({ name, message, code }: ErrorInfo): string {
+  return `${name}${code === undefined || message.includes(`${code}`) ? '' : ` [${code}]`}: ${message}`;
+}
+
 function showInfo(error: ErrorInfo): string {
-  const titles = chainOf(error).map(({ name, message, code }, i) => {
-    const isNews = i > 0 && code !== undefined && !message.includes(`${code}`);
-    return show(`${name}${isNews ? ` [${code}]` : ''}: ${message}`);
-  });
-  return titles.join(', caused by ');
+  return chainOf({ ...error, code: undefined })
+    .map((link) => show(titleOf(link)))
+    .join(', caused by ');
 }
 
 function printableStack({ message, stack }: ErrorInfo): string {

@@ -1,5 +1,6 @@
 import type { SetChanges, SetStore } from '../backend/backend.js';
 import { RESOLVED } from '../common/runtime/pacer.js';
+import { deferred } from '../common/runtime/promises.js';
 import { type Cancel, realTimer } from '../common/runtime/time.js';
 
 const FIRST_RETRY_MS = 50;
@@ -170,7 +171,7 @@ export class SetWriter {
   }
 
   private startRest(): void {
-    let resolve: () => void;
+    const { promise: over, resolve } = deferred();
     const end = (): void => {
       cancel();
       this.rest = undefined;
@@ -180,7 +181,7 @@ export class SetWriter {
       end();
       this.flushQuietly();
     });
-    this.rest = { over: new Promise((done) => (resolve = done)), end };
+    this.rest = { over, end };
     this.retryMs = Math.min(2 * this.retryMs, LONGEST_RETRY_MS);
   }
 }

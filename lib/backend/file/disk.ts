@@ -64,12 +64,22 @@ export const realDisk: Disk = {
   },
 };
 
-export function quietly(action: () => void): void {
+/** Gives nothing if `action` throws. The caller has a reason not to care. */
+export function quietly<T>(action: () => T): T | undefined {
   try {
-    action();
+    return action();
   } catch {
-    // The caller has a reason not to care.
+    return undefined;
   }
+}
+
+/** Goes on after a short read. Returns how many bytes it got, which is fewer only at the end of the file. */
+export function readAll(disk: Disk, fd: number, buffer: Buffer, length: number, position: number): number {
+  let done = 0;
+  for (let read = -1; read !== 0 && done < length; done += read) {
+    read = disk.read(fd, buffer, done, length - done, position + done);
+  }
+  return done;
 }
 
 /** Goes on after a short write. */

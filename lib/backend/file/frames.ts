@@ -7,9 +7,9 @@
 //  11  u8       flags
 //  12  body
 import { checksum } from './checksum.js';
-import { type Disk, writeAll } from './disk.js';
+import { type Disk, readAll, writeAll } from './disk.js';
 
-export const FRAME_HEADER = 12;
+const FRAME_HEADER = 12;
 const MARKER = Buffer.from([0xff, 0xfe]);
 const MARKER_WORD = 0xfeff;
 const CHECKED_FROM = 6;
@@ -117,6 +117,14 @@ export interface Span {
   end: number;
 }
 
+/** Adds a span that lies behind all the others, joining it to the last if they touch. */
+export function addSpan(spans: Span[], span: Span): Span[] {
+  const last = spans.at(-1);
+  if (last?.end === span.start) last.end = span.end;
+  else spans.push(span);
+  return spans;
+}
+
 /** Reads the frames of one file through a window. After `load`, the fields and methods read that frame. */
 export class FrameReader {
   type = 0;
@@ -161,9 +169,7 @@ export class FrameReader {
         continue;
       }
       const end = this.nextMarker(offset + 1, limit);
-      const last = damage.at(-1);
-      if (last?.end === offset) last.end = end;
-      else damage.push({ start: offset, end });
+      addSpan(damage, { start: offset, end });
       offset = end;
     }
     return damage;
@@ -216,12 +222,7 @@ export class FrameReader {
       this.view = viewOf(this.buffer);
     }
     this.windowStart = this.windowEnd = offset;
-    for (let got = 0; got < wanted;) {
-      const read = this.disk.read(this.fd, this.buffer, got, wanted - got, offset + got);
-      if (read === 0) break;
-      got += read;
-      this.windowEnd = offset + got;
-    }
+    this.windowEnd += readAll(this.disk, this.fd, this.buffer, wanted, offset);
     return offset + length <= this.windowEnd;
   }
 }

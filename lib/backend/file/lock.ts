@@ -116,9 +116,7 @@ function removeGuestFiles(dir: string): void {
 }
 
 function recordedOwner(dir: string): Owner | undefined {
-  let owner: Owner | undefined;
-  quietly(() => (owner = readOwner(dir)));
-  return owner;
+  return quietly(() => readOwner(dir));
 }
 
 /** An earlier release writes no record, and leaves that of an owner that was killed before it. */

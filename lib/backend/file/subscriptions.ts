@@ -5,6 +5,7 @@ import { join } from 'node:path';
 import * as check from '../../common/check.js';
 import { codeOf, show } from '../../common/describe.js';
 import { DataFormatError } from '../../common/errors.js';
+import { Turns } from '../../common/runtime/promises.js';
 import { type Host, Phase, type TopicBus } from '../backend.js';
 import { storageError, withFile, writeAll } from './disk.js';
 import { refuseForeignLink } from './permissions.js';
@@ -52,7 +53,7 @@ export function readSubscriptions(dir: string): Subscriptions | undefined {
 /** Keeps the record equal to what a booted application subscribes to. */
 export class SubscriptionRecord {
   private readonly current: Subscriptions = new Map();
-  private saving = Promise.resolve();
+  private readonly saves = new Turns();
 
   constructor(
     private readonly host: Host,
@@ -76,12 +77,14 @@ export class SubscriptionRecord {
   }
 
   /** Resolves once every change so far is written. A boot that fails records nothing. Never rejects. */
-  save(): Promise<void> {
+  save(): Promise<unknown> {
     const { guest, phase, reporter } = this.host;
-    if (guest || (phase !== Phase.Standby && phase !== Phase.Running)) return this.saving;
-    return (this.saving = this.saving
-      .then(() => this.write())
-      .catch((error) => reporter.fault('Could not record the durable subscriptions for guests', error)));
+    if (guest || (phase !== Phase.Standby && phase !== Phase.Running)) return this.saves.ended;
+    return this.saves.take(() =>
+      this.write().catch((error) =>
+        reporter.fault('Could not record the durable subscriptions for guests', error),
+      ),
+    );
   }
 
   private async write(): Promise<void> {

@@ -24,7 +24,6 @@ export function isWanted(dir: string): boolean {
 }
 
 export function wasJustWanted(dir: string): boolean {
-  let writtenAt = 0;
-  quietly(() => (writtenAt = fs.statSync(pathIn(dir)).mtimeMs));
+  const writtenAt = quietly(() => fs.statSync(pathIn(dir)).mtimeMs) ?? 0;
   return Math.abs(Date.now() - writtenAt) < FRESH_MS;
 }

@@ -4,7 +4,7 @@ import { nextTurn } from '../../../common/runtime/time.js';
 import { State } from '../../local/entry.js';
 import { EntryIndex } from '../../local/entry-index.js';
 import { withFile } from '../disk.js';
-import { FrameReader, type Span } from '../frames.js';
+import { addSpan, FrameReader, type Span } from '../frames.js';
 import { type Folder, makeDurable, setAside } from '../salvage.js';
 import { checkNewest } from './newest-segment.js';
 import { unpaddedEnd } from './padding.js';
@@ -60,7 +60,8 @@ export async function recover(folder: Folder, dir: string): Promise<Recovered> {
       if (record.setRecord) sets.of(record.setRecord.set).replay(record.setRecord);
       else apply(record, segment, index);
     });
-    damage.set(segment, joinSpans([...gaps, ...unsound, ...broken]));
+    const unusable = [...gaps, ...unsound, ...broken].sort((a, b) => a.start - b.start);
+    damage.set(segment, unusable.reduce(addSpan, []));
     const last = records.at(-1);
     clean = last?.type === Type.Closed && last.offset + last.size === segment.size;
     if (mayGrow && !clean) return guard.waitForPreviousOwner().then(() => recover(folder, dir));
@@ -154,16 +155,6 @@ function apply({ type, value, offset, size, entry }: LogRecord, segment: Segment
     index.add(entry);
     segment.adopt(entry, offset, size);
   }
-}
-
-function joinSpans(spans: Span[]): Span[] {
-  const joined: Span[] = [];
-  for (const span of spans.sort((a, b) => a.start - b.start)) {
-    const last = joined.at(-1);
-    if (last?.end === span.start) last.end = span.end;
-    else joined.push(span);
-  }
-  return joined;
 }
 
 async function salvage(folder: Folder, segment: Segment, spans: Span[]): Promise<void> {

@@ -1,6 +1,7 @@
 // What happened to a set since its text file was written. Each frame has the format version as its
 // flags, so it can be read though those before it are damaged. Its body is a JSON array of values.
 import { dirname } from 'node:path';
+import { inPieces, valuesThatAre } from '../../../common/collections/pieces.js';
 import { show } from '../../../common/describe.js';
 import { DataFormatError } from '../../../common/errors.js';
 import { nextTurn } from '../../../common/runtime/time.js';
@@ -8,7 +9,6 @@ import type { SetChanges } from '../../backend.js';
 import { type Disk, ensureDir, withFile } from '../disk.js';
 import { FrameReader, type FrameWriter, type Span } from '../frames.js';
 import { makeDurable } from '../salvage.js';
-import { inPieces, valuesThatAre } from '../../../common/collections/pieces.js';
 
 const VERSION = 1;
 const CLEAR = 1;

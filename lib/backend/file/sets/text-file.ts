@@ -1,9 +1,9 @@
 import { join } from 'node:path';
+import { inPieces } from '../../../common/collections/pieces.js';
 import { codeOf, show } from '../../../common/describe.js';
 import { nextTurn } from '../../../common/runtime/time.js';
 import { ensureDir, retryWhileBusy, withFile, writeAll } from '../disk.js';
 import type { Folder } from '../salvage.js';
-import { inPieces } from '../../../common/collections/pieces.js';
 import { TextLoader, toLines } from './text-format.js';
 
 /** A sync of much more than this would hold up the syncs of other files. */

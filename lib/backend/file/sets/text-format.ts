@@ -4,7 +4,7 @@ import { MAX_SET_SIZE, MAX_VALUE_LENGTH } from '../../../common/collections/set-
 import { show } from '../../../common/describe.js';
 import { DataFormatError, SetFullError } from '../../../common/errors.js';
 import { nextTurn } from '../../../common/runtime/time.js';
-import type { Disk } from '../disk.js';
+import { type Disk, readAll } from '../disk.js';
 
 const ESCAPE = '\x1e';
 const BOM = '\ufeff';
@@ -90,11 +90,7 @@ export class TextLoader {
   }
 
   private read(buffer: Buffer, position: number): Buffer {
-    let length = 0;
-    for (let read = -1; read !== 0 && length < buffer.length; length += read) {
-      read = this.disk.read(this.fd, buffer, length, buffer.length - length, position + length);
-    }
-    return buffer.subarray(0, length);
+    return buffer.subarray(0, readAll(this.disk, this.fd, buffer, buffer.length, position));
   }
 
   private endOfLastLine(bytes: Buffer): number {
