@@ -69,6 +69,19 @@ eachBackend('timeouts', ({ boot }) => {
     },
   );
 
+  it('does not abandon a handler that has ended in time', async () => {
+    const { mq, logs, seen } = await boot({ queueDefaults: { timeoutMs: 1, abandonMs: 50, attempts: 1 } });
+    mq.consume('prompt', ({ signal }) => aborted(signal));
+    await mq.publish('prompt', 1);
+    await seen('dead');
+    // Its timer is set later, so it fires after any that the first handler has left behind.
+    mq.consume('stubborn', () => new Promise(() => {}));
+    await mq.publish('stubborn', 1);
+    const abandoned = () => logs.filter((line) => line.includes('loses its slot'));
+    await until(() => abandoned().length > 0);
+    expect(abandoned()).toEqual([expect.stringContaining('stubborn')]);
+  });
+
   it('names abandonMs in the warning about a stuck handler', async () => {
     const { mq, logs } = await boot({ shutdown: { drainMs: 0, graceMs: 0 } });
     mq.consume('q', () => new Promise(() => {}), { timeoutMs: 1 });

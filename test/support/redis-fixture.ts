@@ -12,9 +12,12 @@ const WRITE: Record<string, (value: Value) => string[]> = {
   zset: (value) => ['ZADD', ...Object.entries(value).flatMap(([member, score]) => [score, member])],
 };
 
-/** Stores the keys of a format version under a prefix, with plain commands that every Redis has. */
-export async function loadFixture(client: Redis, version: number, prefix: string) {
-  const text = readFileSync(`test/fixtures/redis-format-${version}.json`, 'utf8');
+export const loadFixture = (client: Redis, version: number, prefix: string) =>
+  loadKeys(client, `test/fixtures/redis-format-${version}.json`, prefix);
+
+/** Stores the keys in a file under a prefix, with plain commands that every Redis has. */
+export async function loadKeys(client: Redis, path: string, prefix: string) {
+  const text = readFileSync(path, 'utf8');
   const keys = JSON.parse(text) as Record<string, { type: string; value: Value; ttlMs?: number }>;
   for (const [name, { type, value, ttlMs }] of Object.entries(keys)) {
     const key = name.replace('{tinymq}', `{${prefix}}`);

@@ -2,10 +2,11 @@ import { beforeAll, describe, expect, it } from '@jest/globals';
 import { readFileSync } from 'node:fs';
 import { resolve } from 'node:path';
 import ts from 'typescript';
+import { releaseFolder, releasesFrom } from '../releases/support.js';
 import { run } from '../support/typescript.js';
 import { breakingChanges, exportsOf } from './breaking-changes.js';
 
-/** The declarations of the release, without their comments. They are never edited. */
+/** The declarations of 0.1.0, without their comments. They are never edited. */
 const RELEASE = resolve('test/fixtures/types-0.1.0').replaceAll('\\', '/');
 const ENTRY_POINTS = Object.entries({
   '.': 'index.d.ts',
@@ -13,6 +14,17 @@ const ENTRY_POINTS = Object.entries({
   './redis': 'backend/redis/index.d.ts',
   './bull-board': 'bull-board/index.d.ts',
 });
+
+/** A version, an entry point and the file that declares it. Later releases bring their own list. */
+const PINNED = [
+  ...ENTRY_POINTS.map(([entryPoint, file]) => ['0.1.0', entryPoint, `${RELEASE}/${file}`]),
+  ...releasesFrom('0.2.0').flatMap((version) => {
+    const dir = releaseFolder(version);
+    const { exports } = JSON.parse(readFileSync(`${dir}/package.json`, 'utf8'));
+    const entryPoints = Object.keys(exports).filter((name) => exports[name].import);
+    return entryPoints.map((name) => [version, name, resolve(dir, exports[name].import.types)]);
+  }),
+];
 const { exports } = JSON.parse(readFileSync('package.json', 'utf8'));
 
 const options = { strict: true, module: ts.ModuleKind.NodeNext, lib: ['lib.es2023.d.ts'], types: ['node'] };
@@ -31,15 +43,13 @@ const declarations = (entryPoint: string, loader: string) => resolve(exports[ent
 const LOADERS = ['import', 'require'];
 let program: ts.Program;
 beforeAll(() => {
-  const released = ENTRY_POINTS.map(([, file]) => `${RELEASE}/${file}`);
-  const current = ENTRY_POINTS.flatMap(([name]) => LOADERS.map((loader) => declarations(name, loader)));
+  const released = PINNED.map(([, , file]) => file);
+  const current = PINNED.flatMap(([, name]) => LOADERS.map((loader) => declarations(name, loader)));
   program = ts.createProgram([...released, ...current], options, host);
   program.getTypeChecker();
 }, 120_000);
 
-describe.each(ENTRY_POINTS)('a program written against release 0.1.0 of "%s"', (entryPoint, file) => {
-  const released = `${RELEASE}/${file}`;
-
+describe.each(PINNED)('a program written against release %s of "%s"', (_, entryPoint, released) => {
   it.each(LOADERS)('finds the same types and values with %s', async (loader) => {
     expect(breakingChanges(program, released, declarations(entryPoint, loader))).toEqual([]);
 
