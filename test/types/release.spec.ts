@@ -49,16 +49,26 @@ beforeAll(() => {
   program.getTypeChecker();
 }, 120_000);
 
+/** The names of the values that each loader finds at each entry point. */
+const loaded: Record<string, Record<string, string[]>> = {};
+beforeAll(async () => {
+  for (const loader of LOADERS) {
+    const script = `Promise.all(process.argv.slice(1).map(async (entryPoint) => {
+      const module = await ${loader}('nestjs-tiny-mq' + entryPoint.slice(1));
+      return [entryPoint, Object.keys(module).filter((name) => module[name])];
+    })).then((entries) => console.log(JSON.stringify(Object.fromEntries(entries))))`;
+    const args = ['--input-type=commonjs', '-e', script, ...PINNED.map(([, entryPoint]) => entryPoint)];
+    loaded[loader] = JSON.parse((await run(process.execPath, args)).stdout);
+  }
+});
+
 describe.each(PINNED)('a program written against release %s of "%s"', (_, entryPoint, released) => {
-  it.each(LOADERS)('finds the same types and values with %s', async (loader) => {
+  it.each(LOADERS)('finds the same types and values with %s', (loader) => {
     expect(breakingChanges(program, released, declarations(entryPoint, loader))).toEqual([]);
 
     const values = [...exportsOf(program, released)].filter(([, { flags }]) => flags & ts.SymbolFlags.Value);
-    const script = `Promise.resolve(${loader}('nestjs-tiny-mq${entryPoint.slice(1)}'))
-      .then((module) => console.log(Object.keys(module).filter((name) => module[name]).join(' ')))`;
-    const { stdout } = await run(process.execPath, ['--input-type=commonjs', '-e', script]);
     expect(values.length).toBeGreaterThan(0);
-    expect(stdout.trim().split(' ')).toEqual(expect.arrayContaining(values.map(([name]) => name)));
+    expect(loaded[loader][entryPoint]).toEqual(expect.arrayContaining(values.map(([name]) => name)));
   });
 });
 
