@@ -1,7 +1,12 @@
 const shared = {
   extensionsToTreatAsEsm: ['.ts'],
-  transform: { '\\.ts$': ['ts-jest', { useESM: true }] },
-  moduleNameMapper: { '^(\\.{1,2}/.*)\\.js$': '$1' },
+  testEnvironment: './scripts/test-environment.js',
+  transform: { '\\.ts$': './scripts/test-transform.js' },
+  moduleNameMapper: {
+    // One file in place of 200, which every test file would load anew.
+    '^rxjs(/operators)?$': '<rootDir>/node_modules/rxjs/dist/bundles/rxjs.umd.min.js',
+    '^(\\.{1,2}/.*)\\.js$': '$1',
+  },
   modulePathIgnorePatterns: ['<rootDir>/dist/cjs/package.json'],
 };
 
@@ -9,7 +14,8 @@ const named = (name) => ({ displayName: name, globals: { PROJECT: name } });
 
 export default {
   testTimeout: 30_000,
-  maxWorkers: 2,
+  // Tests often wait for a timer or another process, so three workers keep two cores busy.
+  maxWorkers: 3,
   testSequencer: './scripts/test-order.js',
   projects: [
     { ...shared, ...named('nest12'), testMatch: ['<rootDir>/test/**/*.spec.ts'] },
@@ -20,7 +26,7 @@ export default {
       moduleNameMapper: {
         '^@nestjs/(common|core|testing|platform-express)(/.*)?$':
           '<rootDir>/test/nest11/node_modules/@nestjs/$1$2',
-        '^(rxjs|reflect-metadata)$': '<rootDir>/node_modules/$1',
+        '^reflect-metadata$': '<rootDir>/node_modules/reflect-metadata',
         ...shared.moduleNameMapper,
       },
     },

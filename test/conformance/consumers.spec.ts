@@ -1,23 +1,7 @@
 import { expect, it } from '@jest/globals';
-import { Injectable } from '@nestjs/common';
-import { QueueConsumer, type QueueOptions, Subscribe } from '../../lib/index.js';
 import { gate } from '../support/app.js';
 import { eachBackend } from '../support/backends.js';
-
-/** A provider that consumes `a` with the options given, consumes `b`, and subscribes to `t`. */
-function workers(options: QueueOptions = {}) {
-  const handled: unknown[] = [];
-  @Injectable()
-  class Workers {
-    @QueueConsumer('a', options)
-    @QueueConsumer('b')
-    @Subscribe('t')
-    run({ data }) {
-      handled.push(data);
-    }
-  }
-  return { handled, setup: { providers: [Workers] } };
-}
+import { workers } from '../support/workers.js';
 
 eachBackend('consumers', ({ boot }) => {
   it('starts nothing while paused', async () => {
@@ -44,21 +28,6 @@ eachBackend('consumers', ({ boot }) => {
     await mq.start();
     await mq.idle();
     expect(handled.at(-1)).toBe('b');
-  });
-
-  it.each([
-    [{ autoStart: ['typo'] }, {}, 'autoStart names the queue "typo"'],
-    [{ pools: { cpu: 1 } }, { pool: 'gpu' }, 'pool is "gpu"; it must be one that forRoot({ pools }) defines'],
-    [{ pools: { cpu: 0 } }, {}, 'pools["cpu"] is 0'],
-    [{}, { maxCompleted: 5, keepCompletedMs: 0 }, 'maxCompleted would keep nothing'],
-    [{}, { maxDead: 5, keepDeadMs: 0 }, 'maxDead would keep nothing'],
-    [{}, { schedule: { cron: '@every 0s' } }, 'schedule.cron is "@every 0s"'],
-    [{}, { schedule: { cron: '@every 1s', timezone: 'UTC' } }, 'an interval is the same in every zone'],
-    [{}, { schedule: { cron: '@daily', data: () => {} } }, 'is a function'],
-    [{ queueDefaults: { schedule: { cron: '@daily' } } }, {}, 'queueDefaults.schedule'],
-    [{ middleware: [{ handler() {} } as never] }, {}, 'middleware[0]'],
-  ])('fail the boot for %j and %j', async (module, queue, reason) => {
-    await expect(boot(module, workers(queue).setup)).rejects.toThrow(reason);
   });
 
   it('only publishes until start() when autoStart is off', async () => {

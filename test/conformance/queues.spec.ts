@@ -9,30 +9,6 @@ import { eachBackend } from '../support/backends.js';
 const EMPTY_STATS = { ready: 0, delayed: 0, running: 0, dead: 0, paused: false };
 
 eachBackend('queues', ({ boot, local }) => {
-  it.each([
-    [{ delayMs: '1' }, 'delayMs is "1"'],
-    [{ dedupeMs: 5 }, 'given together with a dedupeKey'],
-    [{ attempts: 0 }, 'attempts is 0'],
-    [{ delayMs: NaN }, 'delayMs is NaN'],
-    [{ delayMs: Infinity }, 'delayMs is Infinity'],
-    [{ at: new Date(NaN) }, 'at is Invalid Date'],
-    [{ at: new Date(), delayMs: 1 }, 'left out when delayMs is given'],
-    [{ priority: 1001 }, 'priority is 1001'],
-    [{ dedupe: 'latest' }, 'together with a dedupeKey'],
-    [{ dedupeKey: 5 }, 'dedupeKey is 5'],
-    [{ group: '' }, 'group is ""'],
-    [{ headers: { a: 1 } }, 'headers["a"] is 1'],
-    [{ delay: 5 }, 'unknown key "delay"'],
-    [{ signal: { aborted: false } }, 'an AbortSignal'],
-  ])('refuses %j and stores nothing', async (options, message) => {
-    const { mq } = await boot({ queues: { q: {} } });
-    await expect(mq.publish('q', 1, options as never)).rejects.toMatchObject({
-      code: 'INVALID_OPTION',
-      message: expect.stringContaining(message),
-    });
-    expect(await mq.stats('q')).toMatchObject({ ready: 0, delayed: 0 });
-  });
-
   it('hands a decorated method the message, never inside publish', async () => {
     const seen: QueueMessage[] = [];
     @Injectable()

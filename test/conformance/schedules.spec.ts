@@ -1,24 +1,9 @@
 import { expect, it, jest } from '@jest/globals';
-import { Injectable } from '@nestjs/common';
-import { QueueConsumer, type QueueOptions, Subscribe } from '../../lib/index.js';
+import type { QueueOptions } from '../../lib/index.js';
 import { cleanUp, gate, until } from '../support/app.js';
 import { eachBackend } from '../support/backends.js';
 import { HOUR } from '../support/messages.js';
-
-/** A provider that consumes `a` with the options given, consumes `b`, and subscribes to `t`. */
-function workers(options: QueueOptions = {}) {
-  const handled: unknown[] = [];
-  @Injectable()
-  class Workers {
-    @QueueConsumer('a', options)
-    @QueueConsumer('b')
-    @Subscribe('t')
-    run({ data }) {
-      handled.push(data);
-    }
-  }
-  return { handled, setup: { providers: [Workers] } };
-}
+import { workers } from '../support/workers.js';
 
 eachBackend('schedules', ({ boot, persistent }) => {
   it('stores, replaces and removes schedules', async () => {
@@ -40,19 +25,6 @@ eachBackend('schedules', ({ boot, persistent }) => {
     expect(await mq.stats('q')).toMatchObject({ ready: 0, delayed: 0 });
   });
 
-  it.each([
-    [{ cron: 'every day' }, 'options.cron is "every day"'],
-    [{ cron: '' }, 'options.cron is ""'],
-    [{ cron: '61 * * * *' }, 'options.cron is "61 * * * *"'],
-    [{ cron: '0 0 30 2 *' }, 'options.cron is "0 0 30 2 *"'],
-    [{ cron: '* * * * *', timezone: 'Mars/Olympus' }, 'options.timezone is "Mars/Olympus"'],
-    [{}, 'options.cron is undefined'],
-  ])('refuses the schedule %j', async (options, message) => {
-    const { mq } = await boot({ queues: { q: {} } });
-    await expect(mq.schedule('q', 's', options as never)).rejects.toThrow(message);
-    expect(await mq.schedules('q')).toEqual([]);
-  });
-
   it('publishes when a schedule falls due', async () => {
     const { mq } = await boot();
     const fired = gate<unknown>();
@@ -70,6 +42,11 @@ eachBackend('schedules', ({ boot, persistent }) => {
     const step = (await mq.schedules('a'))[0].nextAt - nextAt;
     expect([step > 0, step % 1000]).toEqual([true, 0]);
     await expect(mq.unschedule('a', '@declared')).rejects.toMatchObject({ code: 'INVALID_OPTION' });
+  });
+
+  it('fails the boot for a declared schedule whose data cannot be stored', async () => {
+    const { setup } = workers({ schedule: { cron: '@daily', data: () => {} } });
+    await expect(boot({}, setup)).rejects.toThrow('is a function');
   });
 
   it('follows a clock that is corrected, in a schedule', async () => {

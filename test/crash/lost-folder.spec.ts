@@ -1,10 +1,11 @@
-import { describe, expect, it, jest } from '@jest/globals';
+import { expect, it, jest } from '@jest/globals';
 import * as fs from 'node:fs';
 import { Server } from 'node:net';
 import { join } from 'node:path';
 import { nextTurn } from '../../lib/common/runtime/time.js';
 import { fileBackend, type FileBackendOptions } from '../../lib/index.js';
 import { type App, boot, cleanUp, tempDir } from '../support/app.js';
+import { onLinux, onUnix } from '../support/programs.js';
 
 const LOST = { code: 'STORAGE', message: expect.stringMatching(/deleted, moved or replaced.*restart/) };
 const segment = (number: number) => `log/${`${number}`.padStart(12, '0')}.log`;
@@ -31,7 +32,7 @@ async function used(times: number) {
   return dir;
 }
 
-const unix = process.platform === 'win32' ? describe.skip : describe;
+const unix = onUnix().describe;
 
 unix.each(['interval', 'always'] as const)('an application with fsync %s', (fsync) => {
   it.each([
@@ -124,7 +125,7 @@ describe('a boot', () => {
     expect((await open(dir)).logs).toEqual([]);
   });
 
-  (process.platform === 'linux' ? it : it.skip)('warns of a fallback lock', async () => {
+  onLinux().it('warns of a fallback lock', async () => {
     const listen = jest.spyOn(Server.prototype, 'listen').mockImplementationOnce(() => {
       throw Object.assign(new Error('not supported'), { code: 'ENOTSUP' });
     });

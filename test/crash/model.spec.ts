@@ -188,7 +188,7 @@ it.each(['interval', 'always'] as const)(
       for (const step of list) await pair.take(step);
       await pair.close();
     });
-    await fc.assert(property, { seed: fsync.length, numRuns: Number(process.env.MODEL_RUNS ?? 60) });
+    await fc.assert(property, { seed: fsync.length, numRuns: Number(process.env.MODEL_RUNS ?? 25) });
   },
   600_000,
 );

@@ -1,9 +1,10 @@
-import { describe, expect, it } from '@jest/globals';
+import { expect, it } from '@jest/globals';
 import { execFileSync } from 'node:child_process';
 import * as fs from 'node:fs';
 import { join } from 'node:path';
 import { fileBackend } from '../../lib/index.js';
 import { boot, cleanUp, tempDir } from '../support/app.js';
+import { asRoot, onUnix } from '../support/programs.js';
 import { runOnce } from './processes.js';
 
 const NOBODY = 65534;
@@ -20,7 +21,7 @@ async function write(dir: string, value = 'a') {
 
 const use = async (dir: string, value?: string) => (await write(dir, value)).app.close();
 
-(process.getuid ? describe : describe.skip)('the permissions of a data folder', () => {
+onUnix().describe('the permissions of a data folder', () => {
   it('are private if the library made it, and git ignores it', async () => {
     const project = tempDir();
     const dir = join(project, 'var', 'data');
@@ -59,7 +60,7 @@ const use = async (dir: string, value?: string) => (await write(dir, value)).app
   });
 });
 
-(isRoot ? describe : describe.skip)("root, in another user's folder", () => {
+asRoot().describe("root, in another user's folder", () => {
   function scene() {
     const [dir, vault] = [tempDir(), tempDir()];
     fs.chownSync(dir, NOBODY, NOBODY);

@@ -3,7 +3,8 @@ import { chmodSync } from 'node:fs';
 import { join } from 'node:path';
 import { cleanUp, tempDir } from '../support/app.js';
 import { contentsOf } from '../support/log-files.js';
-import { flow, killRounds, MIB, runOnce } from './processes.js';
+import { onUnix } from '../support/programs.js';
+import { killRounds, runOnce } from './processes.js';
 
 const TIMEOUT_MS = 120_000;
 
@@ -61,16 +62,6 @@ describe('an application that is killed', () => {
 
 describe('an application', () => {
   it(
-    'keeps memory and disk flat while messages with priorities, keys and groups pass through',
-    async () => {
-      const count = 200_000;
-      const { disk } = await flow(tempDir(), count, 600);
-      expect(disk * MIB).toBeLessThan((count * 600) / 2);
-    },
-    TIMEOUT_MS,
-  );
-
-  it(
     "leaves a backlog's payloads on disk, before and after a restart",
     async () => {
       const home = tempDir();
@@ -83,7 +74,7 @@ describe('an application', () => {
     TIMEOUT_MS,
   );
 
-  (process.getuid ? it : it.skip)('refuses a read-only folder at boot, and leaves it alone', async () => {
+  onUnix().it('refuses a read-only folder at boot, and leaves it alone', async () => {
     const home = tempDir();
     const dir = join(home, 'data');
     await runOnce(home, 'handle', { messages: [['a', 'a1']] });

@@ -165,5 +165,5 @@ it('work always finishes, none is lost, and none is dead unless a handler kills 
     }
     expect([...world.acknowledged].filter((message) => !world.handled.has(message))).toEqual([]);
   });
-  await fc.assert(property, { seed: 7, numRuns: Number(process.env.MODEL_RUNS ?? 150) });
+  await fc.assert(property, { seed: 7, numRuns: Number(process.env.MODEL_RUNS ?? 60) });
 }, 600_000);

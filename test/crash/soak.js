@@ -11,8 +11,15 @@ const JEST = [
   'node_modules/jest/bin/jest.js',
 ];
 const PARTS = {
-  install: { title: 'Installing from a git URL, and with npm and pnpm beside older peers', run: install },
-  disk: { title: 'Every fault of the simulated disk, and damage at every byte', run: sweepDisk },
+  install: {
+    title: 'Installing the tarball, from a git URL, and with npm and pnpm beside older peers',
+    run: install,
+  },
+  disk: {
+    title: 'Every fault of the simulated disk, damage at every byte, and more random histories',
+    run: sweepDisk,
+  },
+  volume: { title: 'A set file of half a gigabyte, and a log that must stay small', run: volume },
   kills: { title: 'Kills under load', usage: '[rounds]', run: kill },
   redis: {
     title: 'Cuts, refusals, failovers and kills on Redis',
@@ -29,10 +36,15 @@ const PARTS = {
 
 function sweepDisk() {
   node([...JEST, 'test/crash/simulated-disk', 'test/crash/set-log', 'test/crash/damage'], { SWEEP: 'all' });
+  node([...JEST, 'test/crash/model', 'test/crash/progress'], { MODEL_RUNS: '150' });
 }
 
 function install() {
   node([...JEST, '--selectProjects=nest12', '--testMatch=**/test/package/*.soak.ts']);
+}
+
+function volume() {
+  node([...JEST, '--selectProjects=nest12', '--testMatch=**/test/crash/*.soak.ts']);
 }
 
 function disturbRedis(seed = '1', faults = '60') {

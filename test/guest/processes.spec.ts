@@ -1,15 +1,14 @@
-import { describe, expect, it } from '@jest/globals';
+import { expect, it } from '@jest/globals';
 import * as fs from 'node:fs';
 import { join } from 'node:path';
 import { lockFolder } from '../../lib/backend/file/lock.js';
 import { cleanUp, range, tempDir, until } from '../support/app.js';
+import { asRoot, onLinux, onUnix } from '../support/programs.js';
 import { actor, guest, lockFiles, owner, UNAVAILABLE } from './support.js';
 
 const NOBODY = 65534;
-const asRoot = process.getuid?.() === 0 ? it : it.skip;
-const unix = process.platform === 'win32' ? describe.skip : describe;
 
-unix('a guest in a process of its own', () => {
+onUnix().describe('a guest in a process of its own', () => {
   it('seeds a running server whose path is long, and ends by itself', async () => {
     const dir = join(tempDir(), '词'.repeat(70));
     const [server, script] = await Promise.all([
@@ -116,33 +115,36 @@ unix('a guest in a process of its own', () => {
     });
   });
 
-  asRoot('leaves the folder to its user when run as root, and is refused if it may not write', async () => {
-    const dir = tempDir();
-    fs.chownSync(dir, NOBODY, NOBODY);
-    fs.chmodSync(dir, 0o755);
-    const [server, other] = await Promise.all([actor(dir), actor(dir, { guest: true })]);
-    const root = await guest(dir);
-    await root.mq.publish('q', 1);
-    await root.set.claim('a');
-    // The package may lie where these users cannot read it, so what they will load is loaded first.
-    const become = (uid: number) =>
-      `await import('../../dist/esm/chunks/guest-storage.js'); process.setgid(${NOBODY}); process.setuid(${uid});`;
-    await server.run(`${become(NOBODY)} await boot()`);
-    await root.mq.publish('q', 2);
-    expect(await server.run("return [(await mq.stats('q')).ready, set.has('a')]")).toEqual([2, true]);
+  asRoot().it(
+    'leaves the folder to its user when run as root, and is refused if it may not write',
+    async () => {
+      const dir = tempDir();
+      fs.chownSync(dir, NOBODY, NOBODY);
+      fs.chmodSync(dir, 0o755);
+      const [server, other] = await Promise.all([actor(dir), actor(dir, { guest: true })]);
+      const root = await guest(dir);
+      await root.mq.publish('q', 1);
+      await root.set.claim('a');
+      // The package may lie where these users cannot read it, so what they will load is loaded first.
+      const become = (uid: number) =>
+        `await import('../../dist/esm/chunks/guest-storage.js'); process.setgid(${NOBODY}); process.setuid(${uid});`;
+      await server.run(`${become(NOBODY)} await boot()`);
+      await root.mq.publish('q', 2);
+      expect(await server.run("return [(await mq.stats('q')).ready, set.has('a')]")).toEqual([2, true]);
 
-    await expect(other.run(`${become(NOBODY - 1)} await boot()`)).rejects.toMatchObject({
-      code: 'STORAGE',
-      message: expect.stringContaining('read and write'),
-    });
-    await server.run('await app.close()');
-    await root.mq.publish('q', 3);
-    await root.app.close();
-    const names = fs.readdirSync(dir, { recursive: true }) as string[];
-    expect(names.filter((name) => fs.statSync(join(dir, name)).uid !== NOBODY)).toEqual([]);
-  });
+      await expect(other.run(`${become(NOBODY - 1)} await boot()`)).rejects.toMatchObject({
+        code: 'STORAGE',
+        message: expect.stringContaining('read and write'),
+      });
+      await server.run('await app.close()');
+      await root.mq.publish('q', 3);
+      await root.app.close();
+      const names = fs.readdirSync(dir, { recursive: true }) as string[];
+      expect(names.filter((name) => fs.statSync(join(dir, name)).uid !== NOBODY)).toEqual([]);
+    },
+  );
 
-  (process.platform === 'linux' ? it : it.skip)('reaches an owner that has the fallback lock', async () => {
+  onLinux().it('reaches an owner that has the fallback lock', async () => {
     const dir = tempDir();
     const server = await actor(dir);
     await server.run(`

@@ -2,6 +2,7 @@ import { expect, it } from '@jest/globals';
 import { setImmediate } from 'node:timers/promises';
 import { redisBackend } from '../../lib/backend/redis/index.js';
 import { boot, compile, gate, range, until } from '../support/app.js';
+import { hurried } from '../support/hurry.js';
 import { clientOf, describeWithRedis, ownServer } from '../support/redis.js';
 
 const bounded = (maxSize: number) => ({ queues: { q: { maxSize } } });
@@ -93,7 +94,7 @@ describeWithRedis('waiting for room on Redis', (redis) => {
     const waiting = range(3).map((i) => mq.publish('q', i).catch((error) => error.code));
     await mq.stats('q');
     await server.stop();
-    expect(await Promise.all(waiting)).toEqual(range(3).map(() => 'BACKEND_UNAVAILABLE'));
+    expect(await hurried(Promise.all(waiting))).toEqual(range(3).map(() => 'BACKEND_UNAVAILABLE'));
   });
 
   it("feeds another instance's bounded subscriptions in call order", async () => {

@@ -1,7 +1,9 @@
 import { expect, it } from '@jest/globals';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { redisBackend } from '../../lib/backend/redis/index.js';
 import type { TinyMqOptions } from '../../lib/index.js';
 import { type App, boot, gate, range, until } from '../support/app.js';
+import { hurried } from '../support/hurry.js';
 import { describeWith } from '../support/programs.js';
 import { redisProgram, type RedisServer } from '../support/redis-server.js';
 import { clientOf, ownServer } from '../support/redis.js';
@@ -26,20 +28,18 @@ interface Outage {
   end(): unknown;
 }
 
-/** Plays a scene with a Redis that is killed and one that is frozen, at once, since most of it is waiting. */
+/** Plays a scene with a Redis that is killed and then with one that is frozen. */
 async function withEachOutage(scene: (outage: Outage) => Promise<void>) {
   const [killed, frozen] = await Promise.all([ownServer(), ownServer()]);
-  await Promise.all([
-    scene({ server: killed, begin: () => killed.stop(), end: () => killed.start() }),
-    scene({ server: frozen, begin: () => frozen.freeze(), end: () => frozen.thaw() }),
-  ]);
+  await scene({ server: killed, begin: () => killed.stop(), end: () => killed.start() });
+  await scene({ server: frozen, begin: () => frozen.freeze(), end: () => frozen.thaw() });
 }
 
 describeWith(redisProgram, 'a Redis that is stopped or frozen', () => {
   it('refuses the boot', () =>
     withEachOutage(async ({ server, begin }) => {
       await begin();
-      await expect(bootOn(server)).rejects.toMatchObject(UNAVAILABLE);
+      await expect(hurried(bootOn(server))).rejects.toMatchObject(UNAVAILABLE);
     }));
 
   it('fails calls clearly under load, loses nothing it acknowledged, and everything resumes', () =>
@@ -68,11 +68,9 @@ describeWith(redisProgram, 'a Redis that is stopped or frozen', () => {
 
       a.set.add('during');
       const calls = [a.topics.publish('x', 1), a.mq.stats('q'), a.mq.idle(), a.set.flush(), b.mq.stats('q')];
-      const errors = await Promise.all([
-        ...producers,
-        request,
-        ...calls.map((call) => call.catch((error) => error)),
-      ]);
+      const errors = await hurried(
+        Promise.all([...producers, request, ...calls.map((call) => call.catch((error) => error))]),
+      );
       for (const error of errors) expect(error).toMatchObject(UNAVAILABLE);
       await end();
       await recovered(a, b);
@@ -95,7 +93,7 @@ describeWith(redisProgram, 'a Redis that is stopped or frozen', () => {
       await mq.publish('q', 1);
       await started.opened;
       await begin();
-      await seen('error');
+      await Promise.all([hurried(seen('error')), sleep(1000)]);
       release.open();
       await expect(mq.stats('q')).rejects.toMatchObject(UNAVAILABLE);
       expect(eventsOf('completed')).toEqual([]);
@@ -115,7 +113,7 @@ describeWith(redisProgram, 'a Redis that is stopped or frozen', () => {
     // The outcome of the first and the take of the second wait in the socket, and run at the thaw.
     server.freeze();
     release.open();
-    await expect(mq.stats('q')).rejects.toMatchObject(UNAVAILABLE);
+    await expect(hurried(mq.stats('q'))).rejects.toMatchObject(UNAVAILABLE);
     server.thaw();
     await seen('completed', 2);
     expect(eventsOf('completed').map(({ id }) => id)).toEqual(['1', '2']);
@@ -130,7 +128,7 @@ describeWith(redisProgram, 'a Redis that is stopped or frozen', () => {
       await started.opened;
       await begin();
       release.open();
-      await app.close();
+      await hurried(app.close());
       expect(eventsOf('error').at(-1)).toMatchObject({ queue: 'q', error: UNAVAILABLE });
     }));
 
@@ -180,7 +178,7 @@ describeWith(redisProgram, 'a Redis that is stopped or frozen', () => {
     await consumer.stop();
     await client.config('SET', 'maxmemory', 0);
     await client.replicaof('127.0.0.1', (await ownServer('--requirepass', 'never syncs')).port);
-    await expect(mq.publish('q', 3)).rejects.toMatchObject(UNAVAILABLE);
+    await expect(hurried(mq.publish('q', 3))).rejects.toMatchObject(UNAVAILABLE);
     await client.replicaof('NO', 'ONE');
     await client.script('FLUSH');
     await mq.publish('q', 4);

@@ -5,6 +5,7 @@ import { join, resolve } from 'node:path';
 import { inspect } from 'node:util';
 import { redisBackend } from '../../lib/backend/redis/index.js';
 import { type App, boot, range, tempDir, until } from '../support/app.js';
+import { hurried } from '../support/hurry.js';
 import { freePort, isRedis6 } from '../support/redis-server.js';
 import { clientOf, describeWithRedis, ownServer } from '../support/redis.js';
 import { startClusterNode } from '../support/redis-topologies.js';
@@ -113,7 +114,7 @@ describeWithRedis('connecting to Redis', (redis) => {
       message: expect.stringContaining('WRONGPASS'),
     });
     await server.stop();
-    await seen('error');
+    await hurried(seen('error'));
     expect(everythingIn([error, logs, events])).not.toContain(SECRET);
     await server.start();
   });

@@ -1,6 +1,7 @@
 import { expect, it } from '@jest/globals';
 import { redisBackend } from '../../lib/backend/redis/index.js';
 import { boot } from '../support/app.js';
+import { hurried } from '../support/hurry.js';
 import { HOUR, items } from '../support/messages.js';
 import { clientOf, describeWithRedis, ownServer } from '../support/redis.js';
 
@@ -25,6 +26,9 @@ describeWithRedis('status on Redis', (redis) => {
     expect(await mq.health()).toEqual({ status: 'up' });
     client.disconnect();
     await server.stop();
-    expect(await mq.health()).toEqual({ status: 'down', reason: expect.stringContaining('Redis at') });
+    expect(await hurried(mq.health())).toEqual({
+      status: 'down',
+      reason: expect.stringContaining('Redis at'),
+    });
   });
 });

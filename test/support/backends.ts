@@ -1,7 +1,10 @@
 import { beforeEach, describe } from '@jest/globals';
 import { fileBackend, memoryBackend, type TinyMqBackend, type TinyMqOptions } from '../../lib/index.js';
 import { boot, type Setup, tempDir } from './app.js';
-import { describeWithRedis } from './redis.js';
+
+/** Set by `npm run test:fast`. */
+const { MEMORY_ONLY } = globalThis as { MEMORY_ONLY?: boolean };
+const withRedis = MEMORY_ONLY ? undefined : await import('./redis.js');
 
 interface Subject {
   name: string;
@@ -36,8 +39,10 @@ export function eachBackend(
     beforeEach(() => void (backend = subject.fresh()));
     suite({ ...subject, boot: (options, setup) => boot({ backend, ...options }, setup) });
   };
-  for (const subject of subjects) describe(`${title} (${subject.name})`, () => declare(subject));
-  describeWithRedis(`${title} (redis)`, (redis) =>
+  for (const subject of MEMORY_ONLY ? subjects.slice(0, 1) : subjects) {
+    describe(`${title} (${subject.name})`, () => declare(subject));
+  }
+  withRedis?.describeWithRedis(`${title} (redis)`, (redis) =>
     declare({ name: 'redis', persistent: true, local: false, fresh: () => redis.backend() }),
   );
 }

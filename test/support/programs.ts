@@ -37,3 +37,14 @@ export function describeWith(program: Program, title: string, suite: () => void)
   process.stderr.write(`Skipped "${title}": ${missing}.\n`);
   describe.skip(title, suite);
 }
+
+/** `it` and `describe` for what only some systems can run. Elsewhere they skip aloud. */
+export function needing(what: string, has: boolean) {
+  if (has) return { it, describe };
+  process.stderr.write(`Skipped the tests that need ${what}.\n`);
+  return { it: it.skip, describe: describe.skip };
+}
+
+export const onUnix = () => needing('Unix', process.platform !== 'win32');
+export const onLinux = () => needing('Linux', process.platform === 'linux');
+export const asRoot = () => needing('root', process.getuid?.() === 0);

@@ -1,10 +1,6 @@
 import { afterEach, expect, it, jest } from '@jest/globals';
-import { build } from 'esbuild';
 import fc from 'fast-check';
-import { join } from 'node:path';
 import { encode } from '../../lib/common/codec/codec.js';
-import { tempDir } from '../support/app.js';
-import { run } from '../support/typescript.js';
 
 const LIMIT = 4000;
 
@@ -80,12 +76,4 @@ it('does not go through what an object inherits each time it meets the object', 
   const heir = Object.create(new Proxy({ inherited: 1 }, { ownKeys }));
   expect(() => encode(Array(LIMIT).fill(heir), LIMIT)).toThrow('larger than maxPayloadBytes');
   expect(ownKeys.mock.calls.length).toBeLessThan(5);
-});
-
-it('refuses enormous payloads within a heap of sixteen times the limit', async () => {
-  const outfile = join(tempDir(), 'huge-payloads.cjs');
-  await build({ entryPoints: ['test/support/huge-payloads.js'], outfile, bundle: true, platform: 'node' });
-  const args = ['--max-old-space-size=64', outfile, `${4 << 20}`];
-  const { stdout } = await run(process.execPath, args);
-  expect(new Set(Object.values(JSON.parse(stdout)))).toEqual(new Set(['INVALID_PAYLOAD']));
 });

@@ -52,14 +52,16 @@ export const systemClock: Clock = {
 
 // The rest is real time, for I/O and shutdown. Jest's fake timers replace only the globals, but those of
 // `node:test` also replace what `node:timers` exports, so its functions are taken as the library loads.
-const real = { ...nodeTimers };
+// Our own tests replace `setTimeout` here, so as not to wait out a timeout.
+export const realTimers: Timers = { ...nodeTimers };
+const { setImmediate } = nodeTimers;
 
 export function realUptime(): number {
   return realPerformance.now();
 }
 
 export function realTimer(ms: number, callback: () => void, keepAlive = true): Cancel {
-  return longTimer(real, ms, callback, keepAlive);
+  return longTimer(realTimers, ms, callback, keepAlive);
 }
 
 export function sleep(ms: number): Promise<void> {
@@ -68,7 +70,7 @@ export function sleep(ms: number): Promise<void> {
 
 /** Calls back once the event loop has served I/O and timers. */
 export function onNextTurn(callback: () => void): void {
-  real.setImmediate(callback);
+  setImmediate(callback);
 }
 
 export function nextTurn(): Promise<void> {

@@ -1,3 +1,4 @@
+// Part of `npm run soak install`, which CI runs too.
 import { afterAll, beforeAll, describe, expect, it, jest } from '@jest/globals';
 import { build } from 'esbuild';
 import { existsSync, readdirSync, readFileSync } from 'node:fs';

@@ -8,6 +8,7 @@ import { join } from 'node:path';
 import { type FolderLock, lockFolder } from '../../lib/backend/file/lock.js';
 import { answerProbe } from '../../lib/backend/file/lock/holder.js';
 import { within } from '../../lib/common/runtime/time.js';
+import { needing, onLinux } from '../support/programs.js';
 
 const LOCKED = { code: 'DATA_DIR_LOCKED' };
 const root = fs.mkdtempSync(join(tmpdir(), 'tinymq-lock-'));
@@ -161,7 +162,7 @@ describe('the folder lock', () => {
   });
 });
 
-(process.platform === 'linux' ? describe : describe.skip)('the folder lock on Linux', () => {
+onLinux().describe('the folder lock on Linux', () => {
   it('stays with a paused owner, however often it is asked for', async () => {
     const dir = folder();
     (await owner(dir)).child.kill('SIGSTOP');
@@ -233,7 +234,7 @@ describe('the folder lock', () => {
   });
 });
 
-(process.platform === 'linux' ? describe : describe.skip)('the lock of a folder that refuses sockets', () => {
+onLinux().describe('the lock of a folder that refuses sockets', () => {
   async function socketless(options?: ForkOptions) {
     const process = await contender(options);
     await process.ask('refuse-sockets');
@@ -268,7 +269,7 @@ describe('the folder lock', () => {
 
   const canUnshare = spawnSync('unshare', ['--net', 'true']).status === 0;
 
-  (canUnshare ? it : it.skip)('keeps another container out while its owner answers', async () => {
+  needing('unshare --net', canUnshare).it('keeps another container out while its owner answers', async () => {
     const dir = folder();
     const inside = await socketless({ execPath: 'unshare', execArgv: ['--net', process.execPath] });
     expect(await inside.ask('lock', dir)).toBe('owner');
