@@ -40,6 +40,9 @@ export default defineConfig(
   },
   layer(['lib/common/**', 'lib/types/**'], ...outer, ...engine, 'backend'),
   layer(['lib/backend/**'], ...outer, ...engine),
+  // This folder has a queue/ of its own, one step up.
+  layer(['lib/backend/redis/consume/**'], ...outer, 'engine', 'guest', '\\.\\./queue', 'topic', 'set'),
+  layer(['lib/backend/redis/{connection,script}/**'], ...outer, ...engine, 'consume'),
   layer(['lib/{queue,topic,set}/**'], ...outer, 'guest', 'local', 'memory', 'file', 'redis'),
   layer(['lib/guest/**'], ...outer, 'engine', 'local', 'memory', 'redis'),
   layer(['lib/engine/**'], ...outer, 'local', 'memory', 'file', 'redis'),

@@ -14,6 +14,7 @@ import type {
   ScheduleInfo,
 } from '../types/queue.js';
 import type { Lease } from './lease.js';
+import type { Meta, Terms } from './message.js';
 import type { Pool } from './pool.js';
 
 /** Where messages and sets live: the result of `fileBackend()`, `memoryBackend()` or `redisBackend()`. */
@@ -85,7 +86,7 @@ export interface Storage {
   phaseChanged(): Promise<void>;
   /**
    * Resolves once no handler is running or able to start, and also when the storage closes. The value
-   * is how many ms remain until a ready message that is being held back may start, or `Infinity`.
+   * is how many ms remain until a ready message that is throttled may start, or `Infinity`.
    */
   idle(): Promise<number>;
   /** Sets have been flushed. Leaves no timer, file, lock or socket, and reports rather than rejects. */
@@ -127,23 +128,11 @@ export const DEFAULT_SETTINGS: QueueSettings = {
 export const DECLARED_SCHEDULE = '@declared';
 
 /** A message on its way into a queue. */
-export interface Draft {
+export interface Draft extends Terms {
   readonly payload: unknown;
-  readonly headers: MessageHeaders | undefined;
-  readonly topic?: string;
-  /** Epoch ms, if a delay was given. */
-  readonly dueAt?: number;
-  readonly priority?: number;
-  readonly dedupeKey?: string;
+  readonly meta: Meta | undefined;
+  /** A duplicate replaces the payload and meta of the unfinished message. */
   readonly latest?: boolean;
-  /**
-   * If the message completes, its key stays taken until this long after it was stored. A publish with that
-   * key is then a duplicate with its id, also with `latest`, and a `reply` gets its kept result, if any.
-   */
-  readonly dedupeMs?: number;
-  /** May be `Infinity`. A duplicate changes neither this nor `dedupeMs`. */
-  readonly attempts?: number;
-  readonly group?: string;
   /** Stops the wait for room. */
   readonly signal?: AbortSignal;
   /** Told how the message (or the one it duplicates) ends. */
@@ -221,8 +210,8 @@ export interface Worker {
    * handler has ended, which after a timeout or an abort can be much later.
    */
   run<L extends Lease>(leases: readonly L[], dispatcher: Dispatcher<L>): void;
-  /** Logs and emits that a message was made dead for using up `maxCrashes`. */
-  reportCrashed(lease: Lease, error: Error): void;
+  /** Settles, without running it, a message that has used up `maxCrashes`. */
+  condemn(lease: Lease, crashes: number): void;
 }
 
 /** A backend's side of a consumer: it gives each handler call one of the queue's `concurrency` slots. */

@@ -1,5 +1,4 @@
 // What every backend makes of the deaths of the process that are counted against a message.
-import { HandlerCrashedError } from '../common/errors.js';
 
 /** A message interrupted this often is suspected of killing the process. */
 const SUSPECT_CRASHES = 2;
@@ -11,11 +10,4 @@ export const SUSPECT_DELAY_MS = 1000;
 export function verdict(crashes: number, maxCrashes: number): 'dead' | 'suspect' | 'free' {
   if (crashes >= maxCrashes) return 'dead';
   return crashes > 0 && crashes >= Math.min(SUSPECT_CRASHES, maxCrashes - 1) ? 'suspect' : 'free';
-}
-
-export function crashedError(crashes: number): HandlerCrashedError {
-  return new HandlerCrashedError(
-    `The process died ${crashes} times while handling this message. Find out why, then call retryDead(). ` +
-      'Without app.enableShutdownHooks(), Ctrl-C and a restart under --watch count as deaths.',
-  );
 }

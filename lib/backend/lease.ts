@@ -1,10 +1,23 @@
-import type { MessageHeaders, QueueMessage } from '../types/queue.js';
+import type { QueueMessage } from '../types/queue.js';
+import type { Draft } from './backend.js';
+import type { Meta } from './message.js';
 
-export type Outcome =
-  | { type: 'completed'; result: unknown }
-  /** With `wholeQueue`, nothing starts from the queue for `delayMs`, on any instance or after a restart. */
-  | { type: 'retrying'; error: unknown; delayMs: number; costsAttempt: boolean; wholeQueue?: boolean }
-  | { type: 'dead'; error: unknown };
+/** How a message ends. What it `publishes` is stored in the same write, whatever room those queues have. */
+export type Ending = (
+  { type: 'completed'; result: unknown } | { type: 'dead'; error: unknown; reason: 'failed' | 'crashed' }
+) & { publishes?: readonly { queue: string; draft: Draft }[] };
+
+export interface Retry {
+  type: 'retrying';
+  error: unknown;
+  delayMs: number;
+  costsAttempt: boolean;
+  /** Nothing starts from the queue for `delayMs`, on any instance or after a restart. */
+  wholeQueue?: boolean;
+}
+
+/** What the worker makes of an attempt. */
+export type Outcome = Ending | Retry;
 
 /** One attempt at a message, from being marked as running until it is settled or aborted. */
 export abstract class Lease {
@@ -29,8 +42,7 @@ export abstract class Lease {
 
   // Not fields of this class, since a lease is made for every attempt and its size shows in the speed.
   abstract readonly publishedAt: number;
-  abstract readonly headers: MessageHeaders | undefined;
-  abstract readonly topic: string | undefined;
+  abstract readonly meta: Meta | undefined;
   /** The publisher's `attempts`, if it gave any. */
   abstract readonly maxAttempts: number | undefined;
 
@@ -52,6 +64,9 @@ export abstract class Lease {
   /** The data. May throw, which fails the attempt. */
   abstract unpack(): unknown;
   abstract setProgress(value: unknown): void;
-  /** `stored` is called once the outcome is, and before `idle` resolves. */
+  /**
+   * `stored` is called once the outcome is, and before `idle` resolves. A superseded message does not end,
+   * and so publishes nothing.
+   */
   abstract settle(outcome: Outcome, stored: (() => void) | undefined): void;
 }

@@ -18,9 +18,9 @@ import { openStorage, serveGuests } from './guests.js';
 import type { Settings } from './module-options.js';
 import { Status } from './status.js';
 
-/** To `idle()`, a ready message that a rate limit or a batch holds back this briefly is about to start. */
+/** To `idle()`, a ready message that a rate limit or a batch keeps waiting this briefly is about to start. */
 const IDLE_HORIZON_MS = 1000;
-const HOLD_POLL_MS = 10;
+const WAIT_POLL_MS = 10;
 /** A shutdown that takes longer than this says why. */
 const QUIET_SHUTDOWN_MS = 1000;
 
@@ -205,23 +205,23 @@ export class Engine {
     return this.storage.phaseChanged();
   }
 
-  /** Waits until queues and topics are quiet at the same moment, and for holds that end by `deadline`. */
+  /** Waits until queues and topics are quiet at the same moment, and for waits that end by `deadline`. */
   private async settled(deadline?: number): Promise<void> {
     const { activity } = this.topics;
     const { clock } = this.host;
     while (this.host.phase < Phase.Stopped) {
       await activity.idle();
       const begun = activity.begun;
-      const heldMs = await this.storage.idle();
+      const waitMs = await this.storage.idle();
       if (activity.busy || activity.begun !== begun) continue;
       if (
-        heldMs === Infinity ||
-        heldMs > (deadline === undefined ? IDLE_HORIZON_MS : deadline - realUptime())
+        waitMs === Infinity ||
+        waitMs > (deadline === undefined ? IDLE_HORIZON_MS : deadline - realUptime())
       )
         return;
       const before = clock.uptime();
-      await sleep(HOLD_POLL_MS);
-      // A test's clock stands still, and the hold would never end.
+      await sleep(WAIT_POLL_MS);
+      // A test's clock stands still, and the wait would never end.
       if (clock.uptime() === before) return;
     }
   }

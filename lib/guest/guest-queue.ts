@@ -18,8 +18,9 @@ function refuse(): never {
   throw new UnsupportedFeatureError('A guest runs no handler.');
 }
 
+/** The fields have the names of the publish options, by which the owner checks them. */
 function sendable(draft: Draft): object {
-  return { ...draft, signal: undefined, reply: undefined };
+  return { ...draft, ...draft.meta, meta: undefined, signal: undefined, reply: undefined };
 }
 
 /** One queue of the process that owns the folder. */

@@ -7,7 +7,7 @@ import { inPieces } from '../common/collections/pieces.js';
 import { onAbort } from '../common/runtime/abort.js';
 import { adminOf, type CallName, forEachCall } from '../queue/admin.js';
 import { checkHeaders } from '../queue/headers.js';
-import { checkPublishOptions } from '../queue/publish-options.js';
+import { checkPublishOptions, type GivenOptions, toDraft } from '../queue/publish-options.js';
 import type { Sets } from '../set/sets.js';
 import type { Health, QueueInfo, MessageHeaders } from '../types/queue.js';
 import { packFields, packValue, PAGE } from './protocol.js';
@@ -47,10 +47,14 @@ const payload: check.Rule = (value, path) => {
   decode(value as string);
 };
 
+/** A draft as a guest sends it: the publish options, with `dueAt` and `latest` in place of theirs. */
+type SentDraft = GivenOptions & Pick<Draft, 'payload' | 'dueAt' | 'latest'>;
+
 const draft: check.Rule = (value, path) => {
-  const { payload: text, dueAt = 0, latest = false, ...options } = value as Record<string, unknown>;
+  const fields = value as Record<string, unknown>;
   // JSON has no Infinity.
-  if (options.attempts === null) options.attempts = (value as Record<string, unknown>).attempts = Infinity;
+  for (const name in fields) if (fields[name] === null) fields[name] = Infinity;
+  const { payload: text, dueAt = 0, latest = false, ...options } = fields;
   payload(text, path);
   check.numberRule('a time', (n) => Math.abs(n) <= 8.64e15)(dueAt, path);
   check.boolean(latest, path);
@@ -111,12 +115,18 @@ function withinLimit({ served }: Call, text: unknown): string {
   return text as string;
 }
 
-function accept(call: Call, { payload, headers, ...rest }: Draft): Draft {
-  return { ...rest, payload: withinLimit(call, payload), headers, signal: call.signal };
+function accept(call: Call, sent: SentDraft): Draft {
+  const { dueAt, latest } = sent;
+  return {
+    ...toDraft(withinLimit(call, sent.payload), sent, call.served.host.clock.now()),
+    dueAt,
+    latest,
+    signal: call.signal,
+  };
 }
 
 /** Gives `false`, and stores nothing, if no handler of this owner will answer. */
-function request(queue: BackendQueue, args: { draft: Draft }, call: Call): Promise<string> | false {
+function request(queue: BackendQueue, args: { draft: SentDraft }, call: Call): Promise<string> | false {
   const { host } = call.served;
   if (host.guest || host.phase >= Phase.Finishing) return false;
   let stopListening: (() => void) | undefined;
@@ -131,10 +141,10 @@ function request(queue: BackendQueue, args: { draft: Draft }, call: Call): Promi
 const values = check.listOf(string);
 
 export const METHODS = {
-  publish: onQueue<{ draft: Draft }>({ draft }, (queue, args, call) =>
+  publish: onQueue<{ draft: SentDraft }>({ draft }, (queue, args, call) =>
     queue.publish(accept(call, args.draft)),
   ),
-  publishMany: onQueue<{ drafts: Draft[] }>({ drafts: check.listOf(draft) }, (queue, { drafts }, call) =>
+  publishMany: onQueue<{ drafts: SentDraft[] }>({ drafts: check.listOf(draft) }, (queue, { drafts }, call) =>
     queue.publishMany(drafts.map((one) => accept(call, one))),
   ),
   request: onQueue({ draft }, request),

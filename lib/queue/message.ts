@@ -27,9 +27,10 @@ export class Message implements QueueMessage {
     this.data = data;
     this.attempt = lease.attempt;
     this.publishedAt = lease.publishedAt;
-    this.headers = lease.headers === undefined ? NO_HEADERS : { ...lease.headers };
+    const { meta } = lease;
+    this.headers = meta?.headers === undefined ? NO_HEADERS : { ...meta.headers };
     this.#lease = lease;
-    if (lease.topic !== undefined) Object.assign(this, { topic: lease.topic });
+    if (meta?.topic !== undefined) Object.assign(this, { topic: meta.topic });
   }
 
   get [LEASE](): Lease {

@@ -1,5 +1,6 @@
 import { types } from 'node:util';
 import type { Draft } from '../backend/backend.js';
+import type { Every, Terms } from '../backend/message.js';
 import * as check from '../common/check.js';
 import type { MessageRef, PublishItem, PublishOptions } from '../types/queue.js';
 import { checkHeaders, toHeaders } from './headers.js';
@@ -53,7 +54,7 @@ export function toMessageRef(given: MessageRef): MessageRef {
 }
 
 /** `options` have passed the check of their shape; this refuses those that contradict each other. */
-export function toDraft(payload: unknown, options: GivenOptions, now: number): Draft {
+export function toDraft(payload: unknown, options: GivenOptions, now: number): Draft & Every<Terms> {
   const { delayMs, at, dedupeKey, dedupe, dedupeMs, signal } = options;
   if (at && delayMs !== undefined) check.refuse('at', at, 'left out when delayMs is given');
   if (dedupeKey === undefined && (dedupe ?? dedupeMs) !== undefined) {
@@ -62,7 +63,7 @@ export function toDraft(payload: unknown, options: GivenOptions, now: number): D
   signal?.throwIfAborted();
   return {
     payload,
-    headers: toHeaders(options.headers),
+    meta: options.headers && { headers: toHeaders(options.headers) },
     dueAt: delayMs === undefined ? at?.getTime() : Math.min(now + Math.max(0, Math.ceil(delayMs)), MAX_TIME),
     priority: options.priority,
     dedupeKey,

@@ -16,7 +16,8 @@ import type { Queues } from './queues.js';
 function withHeaders(draft: Draft, added: GivenHeaders | undefined): Draft {
   // A middleware may have waited.
   draft.signal?.throwIfAborted();
-  return added ? { ...draft, headers: toHeaders(draft.headers, added) } : draft;
+  const headers = added && toHeaders(draft.meta?.headers, added);
+  return headers ? { ...draft, meta: { ...draft.meta, headers } } : draft;
 }
 
 /** Checks and copies what is published to a queue, and then hands it through the middleware to the backend. */
@@ -92,7 +93,7 @@ export class Publisher {
   }
 
   private draft(data: unknown, options: GivenOptions | undefined): Draft {
-    if (options === undefined) return { payload: this.storage.pack(data), headers: undefined };
+    if (options === undefined) return { payload: this.storage.pack(data), meta: undefined };
     checkPublishOptions(options, 'publish options');
     return toDraft(this.storage.pack(data), options, this.host.clock.now());
   }

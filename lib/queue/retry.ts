@@ -43,7 +43,7 @@ export function outcomeOfFailure(
   ) {
     // The failure belongs to data that has since been replaced; the newer data still gets its run.
     if (lease.superseded) return { type: 'retrying', error, delayMs: 0, costsAttempt: false };
-    return { type: 'dead', error };
+    return { type: 'dead', error, reason: 'failed' };
   }
   let delayMs: number;
   try {

@@ -138,7 +138,6 @@ export class Run implements Call<unknown> {
     );
     for (const lease of this.leases) {
       if (lease.ended) continue;
-      lease.ended = true;
       this.worker.fail(lease, error);
       lease.abort(error);
     }
@@ -147,7 +146,6 @@ export class Run implements Call<unknown> {
   private finish(result: unknown): void {
     for (const lease of this.leases) {
       if (lease.ended) continue;
-      lease.ended = true;
       if (lease.failure) this.worker.fail(lease, lease.failure.error);
       else this.worker.complete(lease, result);
     }

@@ -1,10 +1,10 @@
 import type { Dispatcher, QueueSettings } from '../backend/backend.js';
-import type { Lease } from '../backend/lease.js';
+import type { Lease, Outcome } from '../backend/lease.js';
 import type { Pool } from '../backend/pool.js';
 import { show, showError } from '../common/describe.js';
+import { HandlerCrashedError } from '../common/errors.js';
 import type { Reporter } from '../common/reporter.js';
 import type { TinyMqEvent } from '../types/events.js';
-import type { QueueMessage } from '../types/queue.js';
 import { Message } from './message.js';
 import { outcomeOfFailure } from './retry.js';
 import { type Aborts, Run, type RunWorker } from './run.js';
@@ -14,11 +14,6 @@ export interface Handler {
   readonly label: string;
   readonly call: (argument: never) => unknown;
 }
-
-/** A message's event, without the fields that they all have. */
-type EventDetails<Event = TinyMqEvent> = Event extends { message: QueueMessage }
-  ? Omit<Event, 'queue' | 'id' | 'attempt' | 'message'>
-  : never;
 
 /** Runs one queue's handler for any backend, settles each attempt, and tells the application. */
 export class QueueWorker implements RunWorker {
@@ -49,10 +44,7 @@ export class QueueWorker implements RunWorker {
   }
 
   complete(lease: Lease, result: unknown): void {
-    const stored = this.reporter.events.observed
-      ? this.emitter(lease, { type: 'completed', result })
-      : undefined;
-    lease.settle({ type: 'completed', result }, stored);
+    this.settle(lease, { type: 'completed', result });
   }
 
   fail(lease: Lease, thrown: unknown): void {
@@ -60,22 +52,27 @@ export class QueueWorker implements RunWorker {
     const outcome = outcomeOfFailure(thrown, lease, this.settings, (fault) =>
       reporter.fault(`The backoff function of queue ${show(queue)} failed`, fault, { queue }),
     );
-    const { error } = outcome;
     const failed = `${this.label} failed attempt ${lease.attempt} of ${this.describe(lease)}`;
     if (outcome.type === 'dead') {
-      reporter.logError(`${failed}, which is now dead`, error);
-      return lease.settle(outcome, this.emitter(lease, { type: 'dead', error, reason: 'failed' }));
+      reporter.logError(`${failed}, which is now dead`, outcome.error);
+    } else {
+      const { error, delayMs, costsAttempt, wholeQueue } = outcome;
+      if (wholeQueue) reporter.inform(`${this.label} holds queue ${show(queue)} back for ${delayMs} ms.`);
+      if (costsAttempt) reporter.warn(`${failed}; retrying in ${delayMs} ms: ${showError(error)}`);
     }
-    const { delayMs, costsAttempt, wholeQueue } = outcome;
-    if (wholeQueue) reporter.inform(`${this.label} holds queue ${show(queue)} back for ${delayMs} ms.`);
-    if (costsAttempt) reporter.warn(`${failed}; retrying in ${delayMs} ms: ${showError(error)}`);
-    lease.settle(outcome, this.emitter(lease, { type: 'retrying', error, delayMs }));
+    this.settle(lease, outcome);
   }
 
-  reportCrashed(lease: Lease, error: Error): void {
-    const what = `${this.label} was interrupted in ${this.describe(lease)}, which is now dead`;
-    this.reporter.logError(what, error);
-    this.emit(lease, { type: 'dead', error, reason: 'crashed' });
+  condemn(lease: Lease, crashes: number): void {
+    const error = new HandlerCrashedError(
+      `The process died ${crashes} times while handling this message. Find out why, then call retryDead(). ` +
+        'Without app.enableShutdownHooks(), Ctrl-C and a restart under --watch count as deaths.',
+    );
+    this.reporter.logError(
+      `${this.label} was interrupted in ${this.describe(lease)}, which is now dead`,
+      error,
+    );
+    this.settle(lease, { type: 'dead', error, reason: 'crashed' });
   }
 
   warnStillRunning(lease: Lease): void {
@@ -97,13 +94,16 @@ export class QueueWorker implements RunWorker {
     );
   }
 
-  private emitter(lease: Lease, details: EventDetails): () => void {
-    return () => this.emit(lease, details);
+  /** Every attempt ends here, on every backend, unless its message is taken away from it. */
+  private settle(lease: Lease, outcome: Outcome): void {
+    lease.ended = true;
+    const told = outcome.type !== 'completed' || this.reporter.events.observed;
+    lease.settle(outcome, told ? this.emit.bind(this, lease, outcome) : undefined);
   }
 
-  private emit(lease: Lease, details: EventDetails): void {
+  private emit(lease: Lease, outcome: Outcome): void {
     if (!this.reporter.events.observed) return;
-    const event = { queue: this.queue, id: lease.id, attempt: lease.attempt, ...details };
+    const event = { queue: this.queue, id: lease.id, attempt: lease.attempt, ...detailsOf(outcome) };
     const value = lease.message ?? new Message(this.queue, lease, dataOf(lease));
     this.reporter.events.next(Object.defineProperty(event, 'message', { value }) as TinyMqEvent);
   }
@@ -111,6 +111,15 @@ export class QueueWorker implements RunWorker {
   private describe({ id }: Lease): string {
     return `message ${id} of queue ${show(this.queue)}`;
   }
+}
+
+function detailsOf(outcome: Outcome): object {
+  const { type } = outcome;
+  if (type === 'completed') return { type, result: outcome.result };
+  const { error } = outcome;
+  return type === 'dead'
+    ? { type, error, reason: outcome.reason }
+    : { type, error, delayMs: outcome.delayMs };
 }
 
 /** An unreadable payload may be the very thing that the event tells of. */

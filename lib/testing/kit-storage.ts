@@ -23,7 +23,7 @@ export class KitStorage extends MemoryStorage {
     backlog.add = (draft) => {
       const result = add(draft);
       const taken = !result.duplicate || this.store.get(Number(result.id))?.body === draft;
-      if (taken && draft.topic !== name) this.record(name, this.store.serializer.unpack(draft.payload));
+      if (taken && draft.meta?.topic !== name) this.record(name, this.store.serializer.unpack(draft.payload));
       return result;
     };
     throttle.permitted = (alone) => (this.skippingWaits ? Infinity : permitted(alone));

@@ -1,9 +1,10 @@
 import { CancelledError, StorageError } from '../../common/errors.js';
 import type { PublishResult } from '../../types/queue.js';
 import type { Draft, Host } from '../backend.js';
+import type { Ending } from '../lease.js';
 import { DedupeKeys } from './controls/dedupe-keys.js';
 import { Groups } from './controls/groups.js';
-import { type Ending, Replies } from './controls/replies.js';
+import { type Removal, Replies } from './controls/replies.js';
 import { type Attributes, attributesOf, type Body, type Entry, type EntryLease, State } from './entry.js';
 import { idText } from './id-text.js';
 import { StateLists } from './state-lists.js';
@@ -30,6 +31,7 @@ export class Backlog {
     private readonly store: Store,
     /** Asks for a tick of the queue. */
     private readonly wake: () => void,
+    private readonly backlogOf: (queue: string) => Backlog,
   ) {
     this.keys = new DedupeKeys(host.clock, (entry) => this.delete(entry));
   }
@@ -110,11 +112,11 @@ export class Backlog {
     return entry.body !== undefined;
   }
 
-  /** Ends an unfinished message. `body` is what to keep of it, unless it is `Gone`. */
-  finish(entry: Entry, state: Final, ending: Ending | undefined, body?: Body): void {
+  /** The one way in which a message ends. `body` is what to keep of it, unless it is `Gone`. */
+  finish(entry: Entry, state: Final, ending: Ending | Removal, body?: Body): void {
     const { group, attempts } = entry.attributes;
     this.unfinished--;
-    if (this.keys.free(entry) && ending && 'result' in ending) this.keepKey(entry);
+    if (this.keys.free(entry) && ending.type === 'completed') this.keepKey(entry);
     if (state === State.Gone) {
       this.delete(entry);
     } else {
@@ -122,8 +124,12 @@ export class Backlog {
       this.save(entry, state, { attempts: attempts + 1, time: this.host.clock.now() });
     }
     if (group !== undefined && !entry.lease) this.leaveGroup(group, entry);
-    const answer = this.replies.take(entry);
-    if (answer) this.store.committer.afterStored(() => answer(ending ?? { error: new CancelledError() }));
+    if (ending.publishes) {
+      for (const { queue, draft } of ending.publishes) this.backlogOf(queue).add(draft);
+      this.store.committer.makeAtomic();
+    }
+    const answer = this.replies.take(entry, ending);
+    if (answer) this.store.committer.afterStored(answer);
   }
 
   /** The entry's handler has settled, so it, or the next of its group, may run. */
@@ -140,7 +146,7 @@ export class Backlog {
   remove(entry: Entry, error?: Error): void {
     if (entry.state > State.Running) return this.delete(entry);
     const running = entry.state === State.Running;
-    this.finish(entry, State.Gone, error && { error });
+    this.finish(entry, State.Gone, { type: 'removed', error });
     if (running) entry.lease!.abort(error ?? new CancelledError());
   }
 

@@ -68,6 +68,12 @@ class Caller<T> implements CommitListener {
 /**
  * Group commit. State changes in memory at once. Then, from a microtask, the queues pick what to start,
  * one write stores every changed entry, and only after it do publishers resume and handlers run.
+ *
+ * It is idle, active or failing. While it is active, a commit is scheduled or being written, and all that
+ * happens meanwhile gathers in the `open` commit, which follows straight on. Without a log, or without a sync
+ * to wait for, a commit runs from its ticks to its listeners in one go. When a write fails, the listeners take
+ * back what they asked for, such as a publish or a start. The other changes stay in memory, and are written
+ * again at the next change or after `RETRY_MS`, until a write succeeds.
  */
 export class Committer {
   /** A write failed, and changes are waiting for the disk to recover. */

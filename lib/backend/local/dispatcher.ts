@@ -1,19 +1,27 @@
-import { describeError, show } from '../../common/describe.js';
+import { show } from '../../common/describe.js';
 import { type Dispatcher, Phase, type Worker } from '../backend.js';
-import { crashedError, verdict } from '../crashes.js';
+import { verdict } from '../crashes.js';
 import { closingError } from '../errors.js';
 import { Slots } from '../slots.js';
 import { type CommitListener, RETRY_MS } from './committer.js';
 import type { Quarantine } from './controls/quarantine.js';
 import type { Throttle } from './controls/throttle.js';
-import { type Entry, State, withDetails } from './entry.js';
+import { type Entry, State } from './entry.js';
 import { type LeaseContext, LocalLease, type Start } from './local-lease.js';
 
 function isLive(lease: LocalLease): boolean {
   return !lease.ended;
 }
 
-/** Fills a queue's free slots: marks ready messages as running, and starts them once that is stored. */
+/**
+ * Fills a queue's free slots, in two steps around each commit. `fill` picks: it marks messages as running and
+ * takes slots for them. If the write succeeds, `committed` hands them to the worker; if not, `failed` puts them
+ * back. So no handler runs before the log can count a crash against its message.
+ *
+ * After a crash, `fill` first goes through the interrupted messages. Each becomes ready again, is condemned, or
+ * is a suspect, which waits for its turn to run alone. Ready messages follow only when no suspect is left.
+ * While the queue is paused, held or not consumed, nothing is picked.
+ */
 export class LocalDispatcher implements Dispatcher<LocalLease>, CommitListener {
   readonly slots = new Slots();
   /** The messages of each handler call that waits for the commit. */
@@ -133,7 +141,7 @@ export class LocalDispatcher implements Dispatcher<LocalLease>, CommitListener {
       const found = verdict(entry.attributes.crashes, settings.maxCrashes);
       if (found === 'suspect') return entry;
       if (found === 'free') backlog.lists.move(entry, State.Ready);
-      else this.markCrashed(entry);
+      else this.condemn(entry);
     }
     return undefined;
   }
@@ -174,16 +182,10 @@ export class LocalDispatcher implements Dispatcher<LocalLease>, CommitListener {
     }
   }
 
-  private markCrashed(entry: Entry): void {
-    const { backlog, store } = this.queue;
+  private condemn(entry: Entry): void {
     const worker = this.slots.worker!;
-    const body = backlog.load(entry);
-    if (body === undefined) return;
-    const error = crashedError(entry.attributes.crashes);
-    const details = { error: describeError(error), reason: 'crashed' as const };
-    const lease = new LocalLease(this.queue, entry, body, { worker, at: 0 });
-    lease.ended = true;
-    backlog.finish(entry, State.Dead, { error }, withDetails(body, details));
-    store.committer.afterStored(() => worker.reportCrashed(lease, error));
+    const body = this.queue.backlog.load(entry);
+    if (body)
+      worker.condemn(new LocalLease(this.queue, entry, body, { worker, at: 0 }), entry.attributes.crashes);
   }
 }

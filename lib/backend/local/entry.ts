@@ -1,6 +1,5 @@
-import type { ErrorInfo, MessageHeaders } from '../../types/queue.js';
-import type { Draft } from '../backend.js';
 import type { Lease } from '../lease.js';
+import type { Every, History, Meta, Terms } from '../message.js';
 
 /** An entry's state. Users see the first three as `ready`. */
 export const State = {
@@ -55,30 +54,26 @@ export const PLAIN: Attributes = {
   group: undefined,
 };
 
-export function attributesOf(draft: Draft): Attributes {
-  const { priority = 0, dueAt: time = 0, dedupeKey: key, group, attempts: maxAttempts, dedupeMs } = draft;
+export function attributesOf(terms: Terms): Attributes {
+  const { priority = 0, dueAt: time = 0, dedupeKey: key, group, attempts: maxAttempts, dedupeMs } = terms;
   if (maxAttempts || dedupeMs) return { ...PLAIN, priority, time, key, group, maxAttempts, dedupeMs };
   const plain = priority === 0 && time === 0 && key === undefined && group === undefined;
   return plain ? PLAIN : { priority, time, attempts: 0, crashes: 0, key, group };
 }
 
+export function termsOf({ priority, time, key, group, maxAttempts, dedupeMs }: Attributes): Every<Terms> {
+  return { priority, dueAt: time || undefined, dedupeKey: key, group, attempts: maxAttempts, dedupeMs };
+}
+
 /** What scheduling does not need, and so can stay on disk. */
 export interface Body {
   readonly payload: unknown;
-  readonly headers?: MessageHeaders;
-  readonly topic?: string;
+  readonly meta?: Meta;
   readonly details?: Details;
 }
 
 /** How a message or its last attempt ended, or when a schedule runs. */
-export interface Details {
-  readonly startedAt?: number;
-  readonly lastError?: ErrorInfo;
-  readonly error?: ErrorInfo;
-  readonly reason?: 'failed' | 'crashed';
-  /** Packed, like the payload. */
-  readonly result?: unknown;
-  readonly progress?: unknown;
+export interface Details extends History {
   readonly cron?: string;
   readonly timezone?: string;
   /** A schedule's last message, and the time for which that was planned. */
@@ -86,8 +81,8 @@ export interface Details {
   readonly lastAt?: number;
 }
 
-export function withDetails({ payload, headers, topic }: Body, details: Details): Body {
-  return { payload, headers, topic, details };
+export function withDetails({ payload, meta }: Body, details: Details): Body {
+  return { payload, meta, details };
 }
 
 export interface EntryLease extends Lease {

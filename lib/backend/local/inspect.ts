@@ -1,7 +1,7 @@
-import { merge } from '../../common/check.js';
 import type { MessageInfo, MessageState } from '../../types/queue.js';
 import type { Counts, QueueOverview } from '../backend.js';
-import { type Body, type Details, type Entry, State } from './entry.js';
+import { type History, type StoredMessage, toInfo } from '../message.js';
+import { type Body, type Entry, State, termsOf } from './entry.js';
 import type { QueueContext } from './queue-context.js';
 import { READY } from './state-lists.js';
 
@@ -41,41 +41,28 @@ export function inspect(queue: QueueContext, entry: Entry): MessageInfo | undefi
 }
 
 export function infoOf({ store }: QueueContext, entry: Entry, body: Body): MessageInfo {
-  const { attributes } = entry;
-  const state = publicState(entry)!;
-  const finished = state === 'dead' || state === 'completed';
-  const details = finished ? body.details : detailsOfUnfinished(entry, body);
-  const unpack = (packed: unknown): unknown =>
-    packed === undefined ? packed : store.serializer.unpack(packed);
-  const info: MessageInfo = {
-    id: `${entry.id}`,
-    queue: entry.queue,
-    data: unpack(body.payload),
-    state,
-    attempt: attributes.attempts + Number(state === 'running'),
-    publishedAt: entry.publishedAt,
-    headers: { ...body.headers },
-    priority: attributes.priority,
-  };
-  return merge(info, {
-    attempts: attributes.maxAttempts,
-    dedupeKey: attributes.key,
-    group: attributes.group,
-    topic: body.topic,
-    dueAt: state === 'delayed' ? attributes.time : undefined,
-    startedAt: details?.startedAt,
-    finishedAt: finished ? attributes.time : undefined,
-    progress: unpack(details?.progress),
-    result: unpack(details?.result),
-    error: structuredClone(details?.error),
-    reason: details?.reason,
-    lastError: structuredClone(details?.lastError),
-  });
+  return toInfo(storedOf(entry, body), (packed) => store.serializer.unpack(packed));
 }
 
-function detailsOfUnfinished({ state, lease }: Entry, { details }: Body): Details | undefined {
+export function storedOf(entry: Entry, body: Body): StoredMessage {
+  const { id, queue, publishedAt, attributes } = entry;
+  return {
+    id: `${id}`,
+    queue,
+    state: publicState(entry)!,
+    publishedAt,
+    attemptsMade: attributes.attempts,
+    payload: body.payload,
+    meta: body.meta,
+    terms: termsOf(attributes),
+    history: historyOf(entry, body),
+  };
+}
+
+function historyOf({ state, lease, attributes }: Entry, { details }: Body): History {
+  if (state > State.Running) return { ...details, finishedAt: attributes.time };
   // A revived message's body still has the details of its death.
-  const ofRetry = details?.lastError && details;
+  const ofRetry = details?.lastError ? details : {};
   if (state !== State.Running) return ofRetry;
   return { ...ofRetry, startedAt: lease!.startedAt, progress: lease!.progress };
 }

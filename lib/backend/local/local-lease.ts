@@ -1,7 +1,7 @@
 import { describeError } from '../../common/describe.js';
 import type { Worker } from '../backend.js';
 import { reportLostResult } from '../errors.js';
-import { Lease, type Outcome } from '../lease.js';
+import { Lease, type Outcome, type Retry } from '../lease.js';
 import type { Pauses } from './controls/pauses.js';
 import type { Watchers } from './controls/watchers.js';
 import { type Body, type Entry, type EntryLease, State, withDetails } from './entry.js';
@@ -46,12 +46,8 @@ export class LocalLease extends Lease implements EntryLease {
     return this.entry.publishedAt;
   }
 
-  get headers(): Body['headers'] {
-    return this.body.headers;
-  }
-
-  get topic(): string | undefined {
-    return this.body.topic;
+  get meta(): Body['meta'] {
+    return this.body.meta;
   }
 
   get maxAttempts(): number | undefined {
@@ -80,7 +76,13 @@ export class LocalLease extends Lease implements EntryLease {
     } else if (this.superseded) {
       backlog.requeue(entry, { attempts: 0 });
     } else if (outcome.type === 'dead') {
-      const details = { error: describeError(outcome.error), reason: 'failed' as const, progress, startedAt };
+      const { error, reason } = outcome;
+      const details = {
+        error: describeError(error),
+        reason,
+        progress,
+        startedAt: reason === 'failed' ? startedAt : undefined,
+      };
       backlog.finish(entry, State.Dead, outcome, withDetails(this.body, details));
     } else if (settings.keepCompletedMs > 0 || watchers.has(entry)) {
       const details = { result: this.packResult(outcome.result), progress, startedAt };
@@ -91,7 +93,7 @@ export class LocalLease extends Lease implements EntryLease {
     }
   }
 
-  private retry({ error, delayMs, costsAttempt, wholeQueue }: Outcome & { type: 'retrying' }): void {
+  private retry({ error, delayMs, costsAttempt, wholeQueue }: Retry): void {
     const { entry, superseded, startedAt } = this;
     const { backlog, host, pauses } = this.queue;
     const time = host.clock.now() + delayMs;

@@ -63,8 +63,9 @@ export class LocalQueue implements BackendQueue, LeaseContext, Tickable {
     private readonly capacity: Capacity,
     quarantine: Quarantine,
     recovered: Iterable<Entry>,
+    backlogOf: (queue: string) => Backlog,
   ) {
-    this.backlog = new Backlog(name, host, store, this.wake);
+    this.backlog = new Backlog(name, host, store, this.wake, backlogOf);
     for (const entry of recovered) this.backlog.restore(entry);
     this.throttle = new Throttle(this);
     this.dispatcher = new LocalDispatcher(this, this.throttle, quarantine);

@@ -33,7 +33,7 @@ export abstract class LocalStorage implements Storage {
   readonly queues = new Map<string, LocalQueue>();
   private readonly capacity = new Capacity();
   private readonly quarantine = new Quarantine();
-  private readonly idleWaiters: ((heldMs: number) => void)[] = [];
+  private readonly idleWaiters: ((waitMs: number) => void)[] = [];
   private booted = false;
 
   constructor(
@@ -97,7 +97,7 @@ export abstract class LocalStorage implements Storage {
       publish: (topic, data, headers) => {
         const queues = bound.size > 0 ? durable.match(topic) : undefined;
         if (!queues?.length) return receive(topic, data, headers, this.host.clock.now());
-        const drafts = [{ payload: this.pack(data), headers, topic }];
+        const drafts = [{ payload: this.pack(data), meta: { headers, topic } }];
         const { state, result } = this.capacity.publish(queues, drafts);
         // The caller may well publish it again, and live subscribers would then get it twice.
         if (state === 'failed') return result;
@@ -125,7 +125,16 @@ export abstract class LocalStorage implements Storage {
   }
 
   private addQueue(name: string, recovered: readonly Entry[]): LocalQueue {
-    const queue = new LocalQueue(name, this.host, this.store, this.capacity, this.quarantine, recovered);
+    const { host, store, capacity, quarantine } = this;
+    const queue = new LocalQueue(
+      name,
+      host,
+      store,
+      capacity,
+      quarantine,
+      recovered,
+      (other) => this.stored(other).backlog,
+    );
     this.queues.set(name, queue);
     return queue;
   }
@@ -147,9 +156,9 @@ export abstract class LocalStorage implements Storage {
       if (committer.busy) return;
       for (const queue of this.queues.values()) if (queue.busy) return;
     }
-    let heldMs = committer.failing ? RETRY_MS : Infinity;
-    for (const { throttle } of this.queues.values()) heldMs = Math.min(heldMs, throttle.heldMs);
-    for (const resolve of this.idleWaiters.splice(0)) resolve(heldMs);
+    let waitMs = committer.failing ? RETRY_MS : Infinity;
+    for (const { throttle } of this.queues.values()) waitMs = Math.min(waitMs, throttle.waitMs);
+    for (const resolve of this.idleWaiters.splice(0)) resolve(waitMs);
   }
 
   private warnOfUndeclared(): void {

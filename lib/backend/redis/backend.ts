@@ -3,6 +3,7 @@ import { InvalidOptionError, StorageError } from '../../common/errors.js';
 import type { TinyMqBackend } from '../backend.js';
 import { Connection } from './connection/connection.js';
 import { type Driver, loadDriver } from './connection/driver.js';
+import { PROGRAM } from './program.lua.js';
 import { ScriptClient } from './script/client.js';
 import { RedisStorage } from './storage.js';
 
@@ -94,7 +95,7 @@ function backendWith(
       const driver = await loadDriver(options.url ?? options.connection!, prefix);
       await checkFirst?.(driver, prefix);
       const location = `${driver.address}, with the prefix "${prefix}"`;
-      return new RedisStorage(await ScriptClient.open(host, driver, prefix), leaseMs, location);
+      return new RedisStorage(await ScriptClient.open(host, driver, PROGRAM, prefix, leaseMs), location);
     },
   };
 }

@@ -6,8 +6,8 @@ local arrivals = {}
 
 function arrivals.message(q, item)
   local draft = item.draft
-  local key, group = draft.key, draft.group
-  if item.finished or item.keyLost or duplicateOf(q, draft) then draft.key = nil end
+  local key, group = draft.dedupeKey, draft.group
+  if item.finished or item.keyLost or duplicateOf(q, draft) then draft.dedupeKey = nil end
   if item.finished then draft.group = nil end
   local id = add(q, draft).id
   if key then call('HSET', q[id], 'deid', key) end
@@ -31,14 +31,14 @@ function arrivals.pause(q)
 end
 
 function arrivals.hold(q, item)
-  pauseFor(q, item.time - now)
+  holdFor(q, item.time - now)
 end
 
 -- Its message has completed, so it gets an id that no job has.
 function arrivals.key(q, item)
   if duplicateOf(q, item) then return end
   raiseFormat()
-  keepKeyTaken(q, item.key, call('INCR', q.id), item.time)
+  keepKeyTaken(q, item.dedupeKey, call('INCR', q.id), item.time)
 end
 
 -- op.removed are the entries of the call before, which have since left the folder.

@@ -1,3 +1,4 @@
+import { createHash } from 'node:crypto';
 import { CONSUME } from './consume/locks.lua.js';
 import { SETTLE } from './consume/settlements.lua.js';
 import { UPKEEP } from './consume/upkeep.lua.js';
@@ -14,9 +15,10 @@ import { BULL_FUNCTIONS } from './script/bullmq.js';
 import { SESSION } from './script/session.lua.js';
 import { SETS } from './set.lua.js';
 import { QUEUES } from './storage.lua.js';
+import { TOPICS } from './topics.lua.js';
 
-/** The version of the keys, their content and the notices. */
-export const FORMAT = 1;
+/** The version of the keys and their content. */
+const FORMAT = 1;
 /**
  * The version from the first use of what a release of version 1 would get wrong: a group, a message's own
  * `attempts`, `dedupeMs`, a queue that is held, or an interval.
@@ -26,7 +28,8 @@ const RAISED_FORMAT = 2;
 const PRELUDE = /* lua */ `
 local call = redis.call
 local root = string.sub(KEYS[1], 1, -#':format' - 1)
-local session, channel, now = KEYS[2], ARGV[1], tonumber(ARGV[2])
+local session, channel, leaseMs, now = KEYS[2], ARGV[1], tonumber(ARGV[2]), tonumber(ARGV[3])
+local instance = string.match(session, '%x+$')
 local ops, queues, woken = {}, {}, {}
 
 local hadBindingsKey = root .. ':has-bindings'
@@ -67,8 +70,14 @@ local function record(fields)
   return result
 end
 
-local function notify(notice, instance)
-  call('PUBLISH', instance and channel .. ':' .. instance or channel, cjson.encode(notice))
+local function readFields(q, id, ...)
+  local job, values = {}, call('HMGET', q[id], ...)
+  for i, name in ipairs({ ... }) do job[name] = values[i] end
+  return job
+end
+
+local function notify(notice, to)
+  call('PUBLISH', to and channel .. ':' .. to or channel, cjson.encode(notice))
 end
 
 local function wake(q)
@@ -76,8 +85,8 @@ local function wake(q)
 end
 
 local function answer(replyTo, ending)
-  for instance, serial in string.gmatch(replyTo or '', '(%x+)/(%d+)') do
-    notify({ type = 'reply', serial = serial, ending = ending }, instance)
+  for to, serial in string.gmatch(replyTo or '', '(%x+)/(%d+)') do
+    notify({ type = 'reply', serial = serial, ending = ending }, to)
   end
 end
 ${SESSION}
@@ -101,29 +110,24 @@ for name in pairs(woken) do pcall(notify, { type = 'wake', queue = name }) end
 return answers
 `;
 
+const SECTIONS = [
+  PRELUDE,
+  BULL_FUNCTIONS,
+  SCHEDULES,
+  GROUPS,
+  DEDUPE,
+  CAPACITY,
+  INSPECT,
+  WATCH,
+  PUBLISH,
+  ACTIONS,
+  TOPICS,
+];
+const source = [...SECTIONS, CONSUME, SETTLE, UPKEEP, QUEUES, SETS, MOVE, MAIN].join('\n');
+
 /**
- * The one script. Its keys are `<root>:format` and the session's. Its arguments are the channel, the time, the
- * numbers of the call before and of this one, and any number of operations. It answers each with JSON, or
- * with `!` and an error.
+ * The one script. Its keys are `<root>:format` and the session's. Its arguments are the channel, `leaseMs`, the
+ * time, the numbers of the call before and of this one, and any number of operations. It answers each with JSON,
+ * or with `!` and an error.
  */
-export function buildScript(): string {
-  return [
-    PRELUDE,
-    BULL_FUNCTIONS,
-    SCHEDULES,
-    GROUPS,
-    DEDUPE,
-    CAPACITY,
-    INSPECT,
-    WATCH,
-    ACTIONS,
-    PUBLISH,
-    CONSUME,
-    SETTLE,
-    UPKEEP,
-    QUEUES,
-    SETS,
-    MOVE,
-    MAIN,
-  ].join('\n');
-}
+export const PROGRAM = { source, sha: createHash('sha1').update(source).digest('hex') };

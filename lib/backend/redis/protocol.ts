@@ -1,15 +1,9 @@
 // What this process and the Lua script say to each other. It is all JSON, and Redis's parser refuses a
 // lone surrogate, so users' text travels either as a key name or inside JSON text of its own.
-import { merge } from '../../common/check.js';
 import { decode } from '../../common/codec/codec.js';
-import type { ErrorInfo, MessageHeaders, MessageInfo, MessageRef, MessageState } from '../../types/queue.js';
-
-/** A call of the Lua function `ops[op]`. `queue` is a key name. */
-export interface Op {
-  readonly op: string;
-  readonly queue?: string;
-  readonly [field: string]: unknown;
-}
+import type { ErrorInfo, MessageInfo, MessageRef, MessageState } from '../../types/queue.js';
+import type { Draft } from '../backend.js';
+import { type Meta, type Terms, toInfo } from '../message.js';
 
 /** What the script publishes, by type. */
 export interface Notices {
@@ -57,6 +51,8 @@ export interface Job {
   /** An `ErrorInfo` as JSON, from the last attempt that was to be retried. */
   readonly lastError?: string;
   readonly maxAttempts?: string;
+  /** When its `dedupeMs` ends. */
+  readonly takenUntil?: string;
   /** The key name of its group. */
   readonly group?: string;
   /** When its latest delay ended. */
@@ -82,10 +78,11 @@ export interface Schedule {
   readonly lastAt?: string;
 }
 
-export interface Meta {
-  readonly headers?: MessageHeaders;
-  readonly topic?: string;
-}
+/** A draft as the script reads it. */
+export type JobDraft = Record<keyof Terms | 'data' | 'meta' | 'latest' | 'replyTo', unknown>;
+
+/** Names a job by its id, or by the key name of its dedupe key. */
+export type Lookup = { id: string } | { dedupeKey: string };
 
 export interface Death {
   readonly error: ErrorInfo;
@@ -127,8 +124,8 @@ function isJobId(id: string): boolean {
 }
 
 /** A message as the script looks it up, unless no job can have that id. */
-export function toLookup(message: MessageRef): { id: string } | { key: string } | undefined {
-  if (typeof message !== 'string') return { key: toKeyName(message.dedupeKey) };
+export function toLookup(message: MessageRef): Lookup | undefined {
+  if (typeof message !== 'string') return { dedupeKey: toKeyName(message.dedupeKey) };
   return isJobId(message) ? { id: message } : undefined;
 }
 
@@ -136,8 +133,25 @@ export function numberOf(field: string | undefined): number | undefined {
   return field === undefined ? undefined : Number(field);
 }
 
-export function metaOf({ meta }: { meta?: string }): Meta {
-  return meta === undefined ? {} : (JSON.parse(meta) as Meta);
+/** For the fields that hold JSON. */
+export function parsed<T>(field: string | undefined): T | undefined {
+  return field ? (JSON.parse(field) as T) : undefined;
+}
+
+export function toJobDraft(draft: Draft, replyTo?: string): JobDraft {
+  const { meta, dedupeKey, group } = draft;
+  return {
+    data: draft.payload,
+    meta: meta && JSON.stringify(meta),
+    priority: flipPriority(draft.priority ?? 0),
+    dueAt: draft.dueAt,
+    dedupeKey: dedupeKey && toKeyName(dedupeKey),
+    latest: draft.latest || undefined,
+    dedupeMs: draft.dedupeMs,
+    attempts: draft.attempts?.toString(),
+    group: group && toKeyName(group),
+    replyTo,
+  };
 }
 
 /** A schedule's job is stored a run ahead. Its id ends in the time it is for. */
@@ -148,36 +162,32 @@ export function publishedAt({ id, rjk, timestamp }: Job): number {
 /** The score of a delayed job is its time, shifted to make room for a counter. */
 const DELAY_SCALE = 0x1000;
 
-export function toInfo(queue: string, job: Found): MessageInfo {
-  const { state } = job;
-  const { headers, topic } = metaOf(job);
-  const unpack = (text: string | undefined): unknown => (text ? decode(text) : undefined);
-  const death = job.death ? (JSON.parse(job.death) as Death) : undefined;
+export function infoOf(queue: string, job: Found): MessageInfo {
+  const { id, state, takenUntil } = job;
+  const death = parsed<Death>(job.death);
   const finished = state === 'dead' || state === 'completed';
-  const lastError = !finished && job.lastError ? (JSON.parse(job.lastError) as ErrorInfo) : undefined;
+  const lastError = finished ? undefined : parsed<ErrorInfo>(job.lastError);
   // A job is also taken to be blocked, or to be made dead for its crashes.
   const started = finished ? death?.reason !== 'crashed' : state === 'running' || lastError;
-  const info: MessageInfo = {
-    id: job.id,
-    queue,
-    data: decode(job.data),
-    state,
-    attempt: Number(job.atm ?? 0) + Number(state === 'running'),
-    publishedAt: publishedAt(job),
-    headers: headers ?? {},
+  const terms = {
     priority: flipPriority(Number(job.priority)),
-  };
-  return merge(info, {
-    attempts: numberOf(job.maxAttempts),
+    dueAt: Math.floor(Number(job.score) / DELAY_SCALE),
     dedupeKey: job.deid && fromKeyName(job.deid),
+    dedupeMs: takenUntil ? Number(takenUntil) - publishedAt(job) : undefined,
+    attempts: numberOf(job.maxAttempts),
     group: job.group && fromKeyName(job.group),
-    topic,
-    dueAt: state === 'delayed' ? Math.floor(Number(job.score) / DELAY_SCALE) : undefined,
+  };
+  const history = {
     startedAt: started ? numberOf(job.processedOn) : undefined,
     finishedAt: numberOf(job.finishedOn),
-    progress: state === 'ready' || state === 'delayed' ? undefined : unpack(job.progress),
-    result: unpack(job.returnvalue),
+    progress: state === 'ready' || state === 'delayed' ? undefined : job.progress,
+    result: job.returnvalue || undefined,
     ...death,
     lastError,
-  });
+  };
+  const body = { payload: job.data, meta: parsed<Meta>(job.meta), terms, history };
+  return toInfo(
+    { id, queue, state, publishedAt: publishedAt(job), attemptsMade: Number(job.atm ?? 0), ...body },
+    decode,
+  );
 }

@@ -5,17 +5,12 @@ import type { SetChanges, SetCopy, SetStore } from '../backend.js';
 import { inPieces } from '../../common/collections/pieces.js';
 import { items, type List, toKeyName } from './protocol.js';
 import type { ScriptClient } from './script/client.js';
+import type { SetChange } from './script/operations.js';
 
 /** The most that one operation carries, so that Redis is never held up for long. */
 const PIECE_VALUES = 1000;
 /** Starts a member that is stored as a JSON string, because UTF-8 cannot hold it. */
 const ESCAPE = '\x1e';
-
-interface Change {
-  readonly cleared?: boolean;
-  readonly added: List<string>;
-  readonly deleted: List<string>;
-}
 
 interface Claim {
   readonly member: string;
@@ -31,7 +26,7 @@ function fromMember(member: string): string {
   return member.startsWith(ESCAPE) ? (JSON.parse(member.slice(1)) as string) : member;
 }
 
-function piecesOf({ cleared, values }: SetChanges): Change[] {
+function piecesOf({ cleared, values }: SetChanges): SetChange[] {
   const pieces = [...inPieces(values.keys(), Infinity, PIECE_VALUES)];
   return (pieces.length > 0 ? pieces : [[]]).map((piece, i) => ({
     cleared: cleared && i === 0,
@@ -121,19 +116,22 @@ export class RedisSet implements SetStore {
       );
   }
 
-  private async exchange(own: { change?: Change; claims?: string[] }): Promise<boolean[]> {
-    type Answer = { version: number; missed?: List<string>; won: List<boolean> };
+  private async exchange(own: { change?: SetChange; claims?: string[] }): Promise<boolean[]> {
     if (this.reconnected) this.version = undefined;
     this.reconnected = false;
-    const op = { op: 'exchange', set: this.set, since: this.version, ...own };
-    const { version, missed, won } = await this.client.call<Answer>(op);
+    const { version, missed, won } = await this.client.call({
+      op: 'exchange',
+      set: this.set,
+      since: this.version,
+      ...own,
+    });
     if (missed === undefined) await this.load();
-    else for (const text of items(missed)) this.apply(JSON.parse(text) as Change);
+    else for (const text of items(missed)) this.apply(JSON.parse(text) as SetChange);
     this.version = version;
     return items(won);
   }
 
-  private apply({ cleared = false, added, deleted }: Change): void {
+  private apply({ cleared = false, added, deleted }: SetChange): void {
     const values = new Map<string, boolean>();
     for (const member of items(added)) values.set(fromMember(member), true);
     for (const member of items(deleted)) values.set(fromMember(member), false);
@@ -145,9 +143,13 @@ export class RedisSet implements SetStore {
     const values = new Map<string, boolean>();
     let cursor = '0';
     do {
-      const op = { op: 'scan', set: this.set, cursor, count: 10 * PIECE_VALUES };
       let members: List<string>;
-      [cursor, members] = await this.client.call<[string, List<string>]>(op);
+      [cursor, members] = await this.client.call({
+        op: 'scan',
+        set: this.set,
+        cursor,
+        count: 10 * PIECE_VALUES,
+      });
       for (const member of items(members)) values.set(fromMember(member), true);
     } while (cursor !== '0');
     this.copy.applyRemote({ cleared: true, values });

@@ -49,7 +49,7 @@ function ops.overview(op, q)
     counts.interrupted = counts.interrupted + 1 - call('EXISTS', q[id] .. ':lock')
   end
   counts.used = counts.ready + counts.delayed + counts.running + counts.dead + counts.completed > 0 or counts.paused
-    or call('EXISTS', q['repeat'], q.taken) + call('HEXISTS', bindingsKey, q.name) > 0 or pausedForMs(q) ~= nil
+    or call('EXISTS', q['repeat'], q.taken) + call('HEXISTS', bindingsKey, q.name) > 0 or heldForMs(q) ~= nil
   return counts
 end
 
@@ -63,11 +63,11 @@ function ops.removeQueue(op, q)
   for _, state in ipairs({ 'blocked', 'delayed', 'ready', 'running', 'dead', 'completed' }) do
     if left == 0 then return false end
     local ids = pageOfIds(q, state, 0, left)
-    for _, id in ipairs(ids) do cancel(q, id, op.leaseMs) end
+    for _, id in ipairs(ids) do cancel(q, id) end
     left = left - #ids
   end
   if left == 0 then return false end
-  for _, hold in ipairs(call('ZRANGE', q.holds, 0, -1)) do releaseHold(q, hold) end
+  for _, pin in ipairs(call('ZRANGE', q.holds, 0, -1)) do unpin(q, pin) end
   announceRoom(q)
   call('UNLINK', q.id, q.meta, q.marker, q.pc, q.limiter, q.stalled, q['stalled-check'], q.keyed, q.taken, q.takenBy)
   call('SREM', queuesKey, q.name)

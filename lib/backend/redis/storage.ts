@@ -13,12 +13,13 @@ import {
 import { listedName } from '../file/sets/file-names.js';
 import type { RedisDispatcher } from './consume/dispatcher.js';
 import { Quarantine } from './consume/quarantine.js';
-import { fromKeyName, items, type List, toKeyName } from './protocol.js';
+import { fromKeyName, items, toKeyName } from './protocol.js';
 import { Capacity } from './queue/capacity.js';
 import { RedisQueue, type Shared } from './queue/queue.js';
 import { Requests } from './queue/requests.js';
 import { Watches } from './queue/watches.js';
 import type { ScriptClient } from './script/client.js';
+import type { Answer } from './script/operations.js';
 import { RedisSet } from './set.js';
 import { RedisTopics } from './topics.js';
 
@@ -36,7 +37,6 @@ export class RedisStorage implements Storage {
 
   constructor(
     readonly client: ScriptClient,
-    private readonly leaseMs: number,
     readonly location: string,
   ) {
     const [requests, watches, capacity] = [new Requests(client), new Watches(client), new Capacity(client)];
@@ -71,8 +71,7 @@ export class RedisStorage implements Storage {
   }
 
   stored(name: string): RedisQueue {
-    const queue =
-      this.queues.get(toKeyName(name)) ?? new RedisQueue(name, this.client, this.leaseMs, this.shared);
+    const queue = this.queues.get(toKeyName(name)) ?? new RedisQueue(name, this.client, this.shared);
     this.queues.set(queue.key, queue);
     return queue;
   }
@@ -81,10 +80,7 @@ export class RedisStorage implements Storage {
     const { client, queues } = this;
     const keys = new Set([...(await this.storedKeys()), ...queues.keys()]);
     const overviews = [...keys].map(async (key) => {
-      const { used, ...overview } = await client.call<QueueOverview & { used: boolean }>({
-        op: 'overview',
-        queue: key,
-      });
+      const { used, ...overview } = await client.call({ op: 'overview', queue: key });
       return used || queues.get(key)?.declared ? [{ ...overview, name: fromKeyName(key) }] : [];
     });
     return (await Promise.all(overviews)).flat();
@@ -95,9 +91,7 @@ export class RedisStorage implements Storage {
     queue.cron.forget();
     // Publishers that waited for room come in now, and so are removed with the rest.
     await this.shared.capacity.emptied();
-    while (
-      !(await this.client.call<boolean>({ op: 'removeQueue', queue: queue.key, leaseMs: this.leaseMs }))
-    );
+    while (!(await queue.call({ op: 'removeQueue' })));
     if (queue.declared || this.queues.get(queue.key) !== queue) return;
     this.queues.delete(queue.key);
     queue.dispatcher.removed();
@@ -140,9 +134,9 @@ export class RedisStorage implements Storage {
   async idle(): Promise<number> {
     const { host } = this.client;
     for (let pollMs = FIRST_POLL_MS; host.phase < Phase.Stopped; pollMs *= 2) {
-      const heldMs = this.busy ? undefined : await this.askRedis();
-      if (heldMs !== undefined && !this.busy) {
-        return Math.min(heldMs, ...this.dispatchers.map((dispatcher) => dispatcher.heldMs));
+      const waitMs = this.busy ? undefined : await this.askRedis();
+      if (waitMs !== undefined && !this.busy) {
+        return Math.min(waitMs, ...this.dispatchers.map((dispatcher) => dispatcher.waitMs));
       }
       await sleep(Math.min(pollMs, LONGEST_POLL_MS));
     }
@@ -159,7 +153,7 @@ export class RedisStorage implements Storage {
   }
 
   private async storedKeys(): Promise<string[]> {
-    let answer: { cursor?: string; names?: List<string> } = { cursor: '0' };
+    let answer: Answer<'queues'> = { cursor: '0' };
     while (!answer.names) answer = await this.client.call({ op: 'queues', cursor: answer.cursor });
     return items(answer.names);
   }
@@ -174,7 +168,7 @@ export class RedisStorage implements Storage {
     // An instance that is closing leaves the rest to the others.
     if (client.host.phase >= Phase.Draining) return client.barrier().then(() => Infinity);
     for (const dispatcher of this.dispatchers) dispatcher.heartbeat();
-    const { busy, heldMs = Infinity } = await client.call<{ busy: boolean; heldMs?: number }>({ op: 'idle' });
-    return busy ? undefined : heldMs;
+    const { busy, waitMs = Infinity } = await client.call({ op: 'idle' });
+    return busy ? undefined : waitMs;
   }
 }

@@ -1,16 +1,11 @@
 import { decode, encode } from '../../common/codec/codec.js';
 import type { MessageHeaders } from '../../types/queue.js';
 import type { QueueSettings, Receive, TopicBus } from '../backend.js';
-import { metaOf, toKeyName } from './protocol.js';
-import { boundOf, type Capacity, type Full, refuseFull } from './queue/capacity.js';
-import { toWire } from './queue/queue.js';
+import type { Meta } from '../message.js';
+import { parsed, toJobDraft, toKeyName } from './protocol.js';
+import { boundOf, type Capacity } from './queue/capacity.js';
 import type { ScriptClient } from './script/client.js';
-
-/** Without a binding, it removes the queue's. */
-interface Change {
-  readonly queue: string;
-  readonly binding?: string;
-}
+import type { Binding } from './script/operations.js';
 
 export function segmentsOf(text: string): string[] {
   return toKeyName(text).split('.');
@@ -18,9 +13,9 @@ export function segmentsOf(text: string): string[] {
 
 /** Feeds the durable subscriptions of all instances and tells their live ones, in one atomic operation. */
 export class RedisTopics implements TopicBus {
-  private readonly bound = new Map<string, Change>();
+  private readonly bound = new Map<string, Binding>();
   /** Each publish carries these along until Redis has them, so none can overtake one that failed. */
-  private readonly unconfirmed = new Map<string, Change>();
+  private readonly unconfirmed = new Map<string, Binding>();
 
   constructor(
     private readonly client: ScriptClient,
@@ -30,7 +25,7 @@ export class RedisTopics implements TopicBus {
   ) {
     client.events.on('topic', (notice) => {
       if (notice.from === client.instance) return;
-      const { topic, headers } = metaOf(notice);
+      const { topic, headers } = parsed<Meta>(notice.meta)!;
       void receive(topic!, decode(notice.data), headers && Object.freeze(headers), notice.at, true);
     });
     const restore = (): void => this.change(...this.bound.values());
@@ -40,13 +35,16 @@ export class RedisTopics implements TopicBus {
   async publish(topic: string, data: unknown, headers: MessageHeaders | undefined): Promise<unknown> {
     const { client } = this;
     const payload = encode(data, client.host.maxPayloadBytes);
-    const op = { op: 'topic', segments: segmentsOf(topic), draft: toWire({ payload, headers, topic }) };
-    const answer = await this.capacity.publish<number | Full>(() => ({
+    const op = {
+      op: 'topic',
+      segments: segmentsOf(topic),
+      draft: toJobDraft({ payload, meta: { headers, topic } }),
+    } as const;
+    const answer = await this.capacity.publish<'topic'>(() => ({
       ...op,
       changes: [...this.unconfirmed.values()],
       unstored: client.host.guest ? [...this.bound.values()] : undefined,
     }));
-    if (typeof answer !== 'number') refuseFull(answer);
     // Not by way of the notice, so that the publisher can wait for room, and nothing is missed here.
     return this.receive(topic, decode(payload), headers, answer);
   }
@@ -70,7 +68,7 @@ export class RedisTopics implements TopicBus {
     return this.client.call({ op: 'bind', changes: [...this.unconfirmed.values()] });
   }
 
-  private change(...changes: Change[]): void {
+  private change(...changes: Binding[]): void {
     if (changes.length === 0 || this.client.host.guest) return;
     for (const change of changes) this.unconfirmed.set(change.queue, change);
     const confirm = (): void => {

@@ -3,6 +3,7 @@ import { intervalOf } from '../../../common/cron.js';
 import { show } from '../../../common/describe.js';
 import { DataFormatError } from '../../../common/errors.js';
 import { type Attributes, type Body, type Details, Entry, PLAIN, State } from '../../local/entry.js';
+import type { Meta } from '../../message.js';
 import type { FrameReader, FrameWriter } from '../frames.js';
 
 export const FORMAT_VERSION = 2;
@@ -100,16 +101,16 @@ export function writeMark(out: FrameWriter, entry: Entry, chain: number): void {
 
 /** `queue` is the entry's queue name as JSON. */
 export function writePut(out: FrameWriter, entry: Entry, body: Body, queue: string, chain: number): void {
-  const { priority, key, group, keyLost, overruns, maxAttempts, dedupeMs, messageId } = entry.attributes;
-  const { headers, topic, details: notes } = body;
+  const { attributes } = entry;
+  const { meta, details: notes } = body;
   const payload = body.payload as string;
-  const keys =
-    priority === 0 && key === undefined && group === undefined && !overruns && !maxAttempts
-      ? ''
-      : JSON.stringify({ priority, key, group, keyLost, overruns, maxAttempts, dedupeMs, messageId });
-  const extras = headers || notes || topic !== undefined ? JSON.stringify({ headers, topic, notes }) : '';
+  const keys = attributes === PLAIN ? '' : keysOf(attributes);
+  const extras = meta || notes ? JSON.stringify({ ...meta, notes }) : '';
   const isNew =
-    maxAttempts || dedupeMs || entry.state > State.Pause || (notes?.cron && intervalOf(notes.cron));
+    attributes.maxAttempts ||
+    attributes.dedupeMs ||
+    entry.state > State.Pause ||
+    (notes?.cron && intervalOf(notes.cron));
   out.begin(
     isNew ? Type.Put2 : Type.Put,
     chain,
@@ -122,6 +123,12 @@ export function writePut(out: FrameWriter, entry: Entry, body: Body, queue: stri
   out.text(extras);
   out.text(payload);
   out.end();
+}
+
+/** All attributes but those that `writeState` stores. */
+function keysOf(attributes: Attributes): string {
+  const keys = JSON.stringify({ ...attributes, attempts: undefined, crashes: undefined, time: undefined });
+  return keys === '{"priority":0}' ? '' : keys;
 }
 
 /** `name` is the set's name as JSON. */
@@ -205,6 +212,6 @@ export function readBody(frame: FrameReader, id: number): Body | undefined {
   const extras = frame.text();
   const payload = frame.text();
   if (extras === '') return { payload };
-  const { notes: details, ...rest } = JSON.parse(extras) as Partial<Body> & { notes?: Details };
-  return { ...rest, payload, details };
+  const { notes: details, ...meta } = JSON.parse(extras) as Meta & { notes?: Details };
+  return { payload, meta, details };
 }

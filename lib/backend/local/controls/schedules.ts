@@ -108,7 +108,7 @@ export class Schedules {
     const time = planRun(cron!, timezone, now, 0, entry.attributes.time);
     const last = store.get(lastId);
     const waits = last?.waiting && last.attributes.attempts === 0;
-    const id = waits ? lastId : Number(backlog.add({ payload, headers: undefined }).id);
+    const id = waits ? lastId : Number(backlog.add({ payload, meta: undefined }).id);
     entry.body = { payload, details: { cron, timezone, lastId: id, lastAt: entry.attributes.time } };
     backlog.save(entry, State.Schedule, { time });
     store.committer.makeAtomic();

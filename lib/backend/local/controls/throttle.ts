@@ -18,7 +18,7 @@ export class Throttle {
   }
 
   /** Milliseconds until the wait ends, or `Infinity` if there is none. */
-  get heldMs(): number {
+  get waitMs(): number {
     return this.alarm.time - this.queue.host.clock.uptime();
   }
 

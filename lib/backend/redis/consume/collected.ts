@@ -13,7 +13,7 @@ export class Collected {
   private readonly since = new Map<RedisLease, number>();
   private readonly suspects = new Set<RedisLease>();
   private lastSuspect: RedisLease | undefined;
-  private heldUntil = Infinity;
+  private waitsUntil = Infinity;
   private cancelTimer: Cancel | undefined;
 
   constructor(
@@ -44,13 +44,13 @@ export class Collected {
   }
 
   /** Whether a message that is taken now may have to wait here. */
-  get mayHold(): boolean {
+  get mayWait(): boolean {
     return this.queue.settings.batch !== undefined || this.lastSuspect?.ended === false;
   }
 
-  /** How long until something that is held back starts. */
-  get heldMs(): number {
-    return this.heldUntil - this.host.clock.uptime();
+  /** How long until something that waits here starts. */
+  get waitMs(): number {
+    return this.waitsUntil - this.host.clock.uptime();
   }
 
   add(lease: RedisLease, suspect: boolean): void {
@@ -68,14 +68,14 @@ export class Collected {
    * Removes the messages of the next handler call, if `claimSlot` gets them a slot. Without any, it tells whether
    * more are wanted from Redis, and calls `wake` when it is time to ask again. `more` says that Redis has some.
    */
-  next(more: boolean, claimSlot: () => boolean): RedisLease[] | 'wanted' | 'held' {
+  next(more: boolean, claimSlot: () => boolean): RedisLease[] | 'wanted' | 'waiting' {
     this.cancelTimer?.();
-    this.heldUntil = Infinity;
+    this.waitsUntil = Infinity;
     const leases = this.nextSuspect() ?? this.nextBatch(more);
     if (typeof leases === 'string') return leases;
     if (!claimSlot()) {
       this.withdraw();
-      return 'held';
+      return 'waiting';
     }
     if (this.suspects.has(leases[0])) this.turns.started(this, (this.lastSuspect = leases[0]));
     for (const lease of leases) this.delete(lease);
@@ -85,18 +85,18 @@ export class Collected {
   /** Nothing can start for now, so the suspects of other queues need not wait for these. */
   withdraw(): void {
     this.cancelTimer?.();
-    this.heldUntil = Infinity;
+    this.waitsUntil = Infinity;
     this.turns.withdraw(this);
   }
 
-  private nextSuspect(): RedisLease[] | 'held' | undefined {
+  private nextSuspect(): RedisLease[] | 'waiting' | undefined {
     const { turns } = this;
     const [suspect] = this.startable(this.suspects, 1);
     if (!suspect) {
       turns.withdraw(this);
-      return this.size > 0 && this.holdFor(turns.waitForOthers(this)) ? 'held' : undefined;
+      return this.size > 0 && this.waitFor(turns.waitForOthers(this)) ? 'waiting' : undefined;
     }
-    return this.holdFor(turns.waitForTurn(this, suspect)) ? 'held' : [suspect];
+    return this.waitFor(turns.waitForTurn(this, suspect)) ? 'waiting' : [suspect];
   }
 
   /** A batch that is not full takes what the queue has, and waits until its oldest message has waited `waitMs`. */
@@ -106,7 +106,7 @@ export class Collected {
     if (leases.length === size) return leases;
     if (leases.length === 0 || more) return 'wanted';
     const since = leases.reduce((oldest, lease) => Math.min(oldest, this.since.get(lease)!), Infinity);
-    return this.holdFor(since + waitMs - this.host.clock.uptime()) ? 'wanted' : leases;
+    return this.waitFor(since + waitMs - this.host.clock.uptime()) ? 'wanted' : leases;
   }
 
   /** A message waits for its own last handler to settle. */
@@ -116,9 +116,9 @@ export class Collected {
     return leases;
   }
 
-  private holdFor(ms: number): boolean {
+  private waitFor(ms: number): boolean {
     if (ms <= 0) return false;
-    this.heldUntil = this.host.clock.uptime() + ms;
+    this.waitsUntil = this.host.clock.uptime() + ms;
     if (ms !== Infinity) this.cancelTimer = this.host.clock.after(ms, this.wake);
     return true;
   }

@@ -1,6 +1,6 @@
 import { RESOLVED } from '../../../common/runtime/pacer.js';
 import { type Dispatcher, Phase, type Worker } from '../../backend.js';
-import { crashedError, verdict } from '../../crashes.js';
+import { verdict } from '../../crashes.js';
 import { closingError } from '../../errors.js';
 import { Collected, type Turns } from './collected.js';
 import { Intake } from './intake.js';
@@ -13,7 +13,13 @@ import { Upkeep } from './upkeep.js';
 const TAKE_LIMIT = 100;
 
 /**
- * Fills a queue's free slots with the jobs that BullMQ hands out. It takes none that it has no slot for.
+ * Fills a queue's free slots with jobs from Redis. It takes none that it has no slot for.
+ *
+ * While it is `consuming`, every change leads to `fill`, which starts what has been collected and asks the intake
+ * for more. Most jobs start as they arrive. Those of a batch that is not full, suspects, and retries whose last
+ * handler still runs wait in `collected`. In a pool, slots are reserved before Redis is asked. Once it stops
+ * consuming, what has not started goes back, and the upkeep renews the locks of the rest until they end.
+ *
  * A death counts against a message only while its handler runs and the application is not closing.
  * At other times the message is excused.
  */
@@ -43,12 +49,12 @@ export class RedisDispatcher implements Dispatcher<RedisLease> {
 
   /** Whether a handler runs here, or an exchange with Redis may yet start one or emit an event. */
   get busy(): boolean {
-    return this.slots.used > 0 || this.intake.asked > 0 || this.locks.held.size > this.collected.size;
+    return this.slots.used > 0 || this.intake.asked > 0 || this.locks.owned.size > this.collected.size;
   }
 
   /** How long until a batch that is not full starts. */
-  get heldMs(): number {
-    return this.collected.heldMs;
+  get waitMs(): number {
+    return this.collected.waitMs;
   }
 
   consume(worker: Worker): () => Promise<void> {
@@ -76,7 +82,7 @@ export class RedisDispatcher implements Dispatcher<RedisLease> {
     if (wasConsuming) void this.locks.send({ op: 'leave' });
     this.fill();
     if (phase >= Phase.Stopped) this.abortAll();
-    else if (phase >= Phase.Draining) void this.locks.excuse([...this.locks.held], true);
+    else if (phase >= Phase.Draining) void this.locks.excuse([...this.locks.owned], true);
   }
 
   free(leases: readonly RedisLease[], worker: Worker): void {
@@ -121,7 +127,7 @@ export class RedisDispatcher implements Dispatcher<RedisLease> {
   /** The queue is gone from Redis, and from this instance, which may not hear of its cancelled jobs any more. */
   removed(): void {
     this.upkeep.stop();
-    for (const lease of this.locks.held) this.locks.lose(lease, 'removed');
+    for (const lease of this.locks.owned) this.locks.lose(lease, 'removed');
   }
 
   /** Handlers that end together are then replaced by one operation. */
@@ -194,7 +200,7 @@ export class RedisDispatcher implements Dispatcher<RedisLease> {
       ? reservation.slots * size - (collected.startableCount % size)
       : Math.min(TAKE_LIMIT, (concurrency - slots.used) * size - collected.startableCount - intake.asked);
     if (count <= 0) return;
-    void intake.take(count, collected.mayHold, (leases) => {
+    void intake.take(count, collected.mayWait, (leases) => {
       if (leases.length > 0) this.upkeep.wake();
       for (const lease of leases) this.collect(lease);
       this.fill(reservation);
@@ -204,20 +210,14 @@ export class RedisDispatcher implements Dispatcher<RedisLease> {
   private collect(lease: RedisLease): void {
     const crashes = Number(lease.job.stc ?? 0);
     const found = this.consuming ? verdict(crashes, this.queue.settings.maxCrashes) : 'free';
-    if (found === 'dead') return this.markCrashed(lease, crashes);
+    if (found === 'dead') return this.slots.worker!.condemn(lease, crashes);
     this.collected.add(lease, found === 'suspect');
-  }
-
-  private markCrashed(lease: RedisLease, crashes: number): void {
-    const worker = this.slots.worker!;
-    const error = crashedError(crashes);
-    lease.markDead(error, 'crashed', () => worker.reportCrashed(lease, error));
   }
 
   /** Shutdown has run out of time: returns the messages, aborts their handlers, and stops waiting for them. */
   private abortAll(): void {
     this.upkeep.stop();
-    for (const lease of this.locks.held) {
+    for (const lease of this.locks.owned) {
       if (lease.settling) continue;
       lease.requeue();
       lease.abort(closingError());

@@ -38,10 +38,10 @@ export class Intake {
   }
 
   /** Hands the jobs to `receive` in the step in which they stop counting as asked for. */
-  async take(count: number, mayHold: boolean, receive: (leases: RedisLease[]) => void): Promise<void> {
+  async take(count: number, mayWait: boolean, receive: (leases: RedisLease[]) => void): Promise<void> {
     const { wakes, recalls } = this;
     this.asked += count;
-    const { leases, waitMs } = await this.locks.take(count, mayHold);
+    const { leases, waitMs } = await this.locks.take(count, mayWait);
     this.asked -= count;
     this.more = waitMs === undefined;
     if (waitMs !== undefined) {

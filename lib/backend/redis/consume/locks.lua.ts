@@ -12,9 +12,9 @@ end
 -- Up to op.count jobs. 'waitMs' says that there are no more now, and is 0 unless it is known until when.
 function ops.take(op, q)
   local jobs, bytes, blocked = {}, 0, 0
-  local pausedMs = pausedForMs(q)
-  if pausedMs then return { jobs = jobs, waitMs = pausedMs } end
-  local args = { q[''], now, { token = op.token, lockDuration = op.leaseMs, limiter = op.limiter } }
+  local heldMs = heldForMs(q)
+  if heldMs then return { jobs = jobs, waitMs = heldMs } end
+  local args = { q[''], now, { token = op.token, lockDuration = leaseMs, limiter = op.limiter } }
   while #jobs < op.count and bytes < TAKE_BYTES and blocked < BLOCK_LIMIT do
     local fields, id, limitedMs, dueAt = unpack(bull.moveToActive(q, args))
     if fields == 0 then return { jobs = jobs, waitMs = dueAt > 0 and math.max(1, dueAt - now) or limitedMs } end
@@ -28,7 +28,7 @@ function ops.take(op, q)
     else
       if job.rerunAt or job.progress then call('HDEL', q[id], 'rerunAt', 'progress') end
       -- These may not start at once. All others do, and must count if they kill the instance before its next call.
-      if op.mayHold or job.stc then
+      if op.mayWait or job.stc then
         job.excused = job.ats
         call('HSET', q[id], 'excused', job.ats)
       end
@@ -44,7 +44,7 @@ function ops.take(op, q)
 end
 
 -- Why a lease is over, if it is. A lock that ran out is taken again, unless the job has moved on.
-local function lossOf(q, lease, leaseMs)
+local function lossOf(q, lease)
   local lock = q[lease.id] .. ':lock'
   local token = call('GET', lock)
   if token == lease.token then return nil end
@@ -77,8 +77,8 @@ end
 function ops.renew(op, q)
   local losses = {}
   for i, lease in ipairs(op.leases) do
-    losses[i] = lossOf(q, lease, op.leaseMs) or false
-    if not losses[i] then bull.extendLocks(q, { q[''], { lease.token }, { lease.id }, op.leaseMs }) end
+    losses[i] = lossOf(q, lease) or false
+    if not losses[i] then bull.extendLocks(q, { q[''], { lease.token }, { lease.id }, leaseMs }) end
   end
   return losses
 end

@@ -1,10 +1,11 @@
 import { show } from '../../../common/describe.js';
-import { items, type Job, type List, type Notices, type Op } from '../protocol.js';
-import { type Loss, RedisLease, type RedisQueueContext } from './lease.js';
+import { items, type Notices } from '../protocol.js';
+import type { Answer, Loss, QueueOp, QueueOpName } from '../script/operations.js';
+import { RedisLease, type RedisQueueContext } from './lease.js';
 
 /** Takes one queue's jobs from BullMQ and keeps them locked. */
 export class Locks {
-  readonly held = new Set<RedisLease>();
+  readonly owned = new Set<RedisLease>();
   /** By id, the messages whose handlers have not settled, though their leases may be over. */
   readonly running = new Map<string, RedisLease>();
   private takes = 0;
@@ -25,27 +26,26 @@ export class Locks {
   }
 
   lose(lease: RedisLease | undefined, loss: Loss): void {
-    if (!lease || lease.settling || !this.held.delete(lease)) return;
+    if (!lease || lease.settling || !this.owned.delete(lease)) return;
     this.onLost(lease);
     lease.lost(loss);
   }
 
   /** `waitMs` says that there is no more to take now, and is 0 unless it is known until when. */
-  async take(count: number, mayHold: boolean): Promise<{ leases: RedisLease[]; waitMs?: number }> {
-    const { client, key: queue, leaseMs, settings } = this.queue;
+  async take(count: number, mayWait: boolean): Promise<{ leases: RedisLease[]; waitMs?: number }> {
+    const { client, settings } = this.queue;
     const token = `${client.instance}:${++this.takes}`;
     const { rateLimit } = settings;
     const limiter = rateLimit && { max: rateLimit.max, duration: Math.ceil(rateLimit.perMs) };
-    const op = { op: 'take', queue, token, count, leaseMs, limiter, mayHold: mayHold || undefined };
     const mayArrive = !client.commands.isDown;
     try {
-      const { jobs, waitMs } = await client.call<{ jobs: List<Job>; waitMs?: number }>(op);
+      const { jobs, waitMs } = await this.queue.call({ op: 'take', token, count, limiter, mayWait });
       this.failing = false;
       const scheduled = items(jobs).filter((job) => job.schedule);
       if (scheduled.length > 0) await this.queue.cron.advance(scheduled);
       const leases: RedisLease[] = [];
       for (const job of items(jobs)) {
-        const lease = new RedisLease(this.queue, job, token, this.held);
+        const lease = new RedisLease(this.queue, job, token, this.owned);
         if (job.skipped) lease.skip();
         else leases.push(lease);
       }
@@ -59,12 +59,12 @@ export class Locks {
   }
 
   async renew(): Promise<void> {
-    this.renewHolds();
-    const held = [...this.held];
-    if (held.length === 0) return;
-    const leases = held.map(({ id, token, job }) => ({ id, token, starts: job.ats }));
-    const losses = await this.tryCall<(Loss | false)[]>({ op: 'renew', leases });
-    losses?.forEach((loss, i) => loss && this.lose(held[i], loss));
+    this.renewPins();
+    const owned = [...this.owned];
+    if (owned.length === 0) return;
+    const leases = owned.map(({ id, token, job }) => ({ id, token, starts: job.ats }));
+    const losses = await this.tryCall({ op: 'renew', leases });
+    losses?.forEach((loss, i) => loss && this.lose(owned[i], loss));
   }
 
   /** Tells Redis whether a death of this instance counts against these messages. Never rejects. */
@@ -76,35 +76,29 @@ export class Locks {
   }
 
   /** An operation that the next tick repeats, so its failure is only reported. */
-  tryCall<T>(op: Op): Promise<T | undefined> {
-    return this.queue.client.call<T>(this.address(op)).catch((error) => void this.report(error));
+  tryCall<Name extends QueueOpName>(op: QueueOp<Name>): Promise<Answer<Name> | undefined> {
+    return this.queue.call(op).catch((error) => void this.report(error));
   }
 
   /** An operation that nothing repeats, so it waits out an outage. */
-  send(op: Op): Promise<void> {
-    return this.queue.client.callWithRetry(this.address(op)).catch((error) => this.report(error));
+  async send<Name extends QueueOpName>(op: QueueOp<Name>): Promise<void> {
+    await this.queue.callWithRetry(op).catch((error) => this.report(error));
   }
 
-  private address(op: Op): Op {
-    const { client, key, leaseMs } = this.queue;
-    return { ...op, queue: key, from: client.instance, leaseMs };
-  }
-
-  /** Keeps holding the groups of handlers that have outlasted their leases. */
-  private renewHolds(): void {
-    const holding = [...this.running.values()].filter((lease) => lease.holdsGroup);
-    const leases = holding.map(({ id, token, job }) => ({ id, token, group: job.group }));
-    if (leases.length > 0) void this.tryCall({ op: 'renewHolds', leases });
+  /** Keeps pinning the groups of handlers that have outlasted their leases. */
+  private renewPins(): void {
+    const leases = [...this.running.values()].flatMap((lease) => (lease.pinsGroup ? lease.pin : []));
+    if (leases.length > 0) void this.tryCall({ op: 'renewPins', leases });
   }
 
   private find({ id, token }: Notices['cancelled']): RedisLease | undefined {
-    return [...this.held].find((lease) => lease.id === id && lease.token === token);
+    return [...this.owned].find((lease) => lease.id === id && lease.token === token);
   }
 
   private report(error: unknown): void {
-    const { client, name } = this.queue;
+    const { queue } = this;
     if (!this.failing)
-      client.report(`Queue ${show(name)} cannot use Redis, and will keep trying`, error, { queue: name });
+      queue.report(`Queue ${show(queue.name)} cannot use Redis, and will keep trying`, error);
     this.failing = true;
   }
 }

@@ -8,7 +8,7 @@ local function retry(op, q, rerunAt)
   call('HSET', job, 'readyAt', now + delay)
   call('HDEL', job, 'overruns')
   if rerunAt then call('HDEL', job, 'atm', 'stc') else call('HSET', job, 'lastError', op.lastError) end
-  if op.wholeQueue then pauseFor(q, op.delayMs) end
+  if op.wholeQueue then holdFor(q, op.delayMs) end
   changed(q, id)
   wake(q)
 end
@@ -20,52 +20,49 @@ local function keepNewest(q, set, id, max)
   removeOldest(q, set, max)
 end
 
-local function finish(op, q, replyTo, watchers, key, takenUntil)
-  local id, job = op.id, q[op.id]
-  local last = watchers and readJob(q, id)
-  local keepsKey = takenUntil and not op.death and ownerOf(q, key) == id
-  if replyTo or watchers then call('HDEL', job, 'replyTo', 'watchers') end
-  if op.keep and op.progress then call('HSET', job, 'progress', op.progress) end
-  if op.keep and op.death then call('HSET', job, 'death', op.death) end
+local function finish(op, q, job)
+  local id, key = op.id, q[op.id]
+  local last = job.watchers and readJob(q, id)
+  local keepsKey = job.takenUntil and not op.death and ownerOf(q, job.deid) == id
+  if job.replyTo or job.watchers then call('HDEL', key, 'replyTo', 'watchers') end
+  if op.keep and op.progress then call('HSET', key, 'progress', op.progress) end
+  if op.keep and op.death then call('HSET', key, 'death', op.death) end
   local state, field = finishedSets[op.outcome], op.death and 'failedReason' or 'returnvalue'
   local options = { token = op.token, keepJobs = { count = op.keep and -1 or 0 }, attempts = 0, maxMetricsSize = '' }
-  local code = bull.moveToFinished(q, { id, now, field, op.value or '', state, '0', q[''], options }, job, q[state])
+  local code = bull.moveToFinished(q, { id, now, field, op.value or '', state, '0', q[''], options }, key, q[state])
   if code ~= 0 then return 'expired' end
-  if op.group then leaveGroup(q, op.group, id) end
-  if key then indexByKey(q, key, id, op.keep) end
-  if keepsKey then keepKeyTaken(q, key, id, tonumber(takenUntil)) end
-  if op.keep and op.max then keepNewest(q, q[state], id, op.max) end
+  if keepsKey then keepKeyTaken(q, job.deid, id, tonumber(job.takenUntil)) end
   if last then
     last.state, last.finishedOn, last.atm = op.outcome, now, (last.atm or 0) + 1
     last.progress, last.death, last[field] = op.progress, op.death, op.value
-    tellWatchers(watchers, last)
   end
-  announceRoom(q)
-  answer(replyTo, op.ending)
+  op.last = last
+  ended(q, id, job, op)
+  if op.keep and op.max then keepNewest(q, q[state], id, op.max) end
   return 'stored'
 end
 
 -- 'watched' asks for the operation again, with the result that it left out.
 function ops.settle(op, q)
-  local loss = lossOf(q, op, op.leaseMs)
-  local id, job = op.id, q[op.id]
-  -- A cancel holds the group, in case the handler still runs.
-  if loss and op.group and not op.handling then releaseHold(q, holdOf(op)) end
+  local loss = lossOf(q, op)
+  local id = op.id
+  -- A cancel pins the group, in case the handler still runs.
+  if loss and op.group and not op.handling then unpin(q, pinOf(op)) end
   -- A job that moved on without stalling was settled by an earlier try, whose answer was lost.
-  if loss and op.again and (loss == 'removed' or (call('HGET', job, 'stc') or nil) == op.stalls) then
+  if loss and op.again and (loss == 'removed' or (call('HGET', q[id], 'stc') or nil) == op.stalls) then
     return 'stored'
   end
   if loss then return loss end
-  local rerunAt, replyTo, watchers, key, takenUntil =
-    unpack(call('HMGET', job, 'rerunAt', 'replyTo', 'watchers', 'deid', 'takenUntil'))
-  if watchers and op.resultLeftOut then return 'watched' end
-  if op.group and op.handling then holdGroup(q, op, op.leaseMs) end
+  local job = readFields(q, id, 'rerunAt', 'replyTo', 'watchers', 'group', 'deid', 'takenUntil')
+  local rerunAt = job.rerunAt
+  if job.watchers and op.resultLeftOut then return 'watched' end
+  if op.group and op.handling then pinGroup(q, op) end
   if rerunAt or op.outcome == 'retrying' then
     retry(op, q, rerunAt)
   elseif op.outcome == 'returned' then
     requeue(q, id, op.token)
   else
-    return finish(op, q, replyTo, watchers, key, takenUntil)
+    return finish(op, q, job)
   end
   if op.group then reorderGroup(q, op.group, id) end
   return rerunAt and 'superseded' or 'stored'

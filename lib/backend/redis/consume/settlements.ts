@@ -1,36 +1,34 @@
 // An attempt's outcome as the operation `settle` reads it.
 import { encode } from '../../../common/codec/codec.js';
 import { describeError, show } from '../../../common/describe.js';
-import type { Host, QueueSettings } from '../../backend.js';
+import type { QueueSettings } from '../../backend.js';
 import { reportLostResult } from '../../errors.js';
 import type { Outcome } from '../../lease.js';
-import { type Death, finite, type Job } from '../protocol.js';
+import { type Death, finite, type Job, toJobDraft, toKeyName } from '../protocol.js';
 import { endingWithError, endingWithLostResult, endingWithResult } from '../queue/requests.js';
+import type { Settlement } from '../script/operations.js';
+import type { QueueClient } from '../script/queue-client.js';
 
-export interface Settlement {
-  readonly outcome: Outcome['type'] | 'returned';
-  /** What to send instead if Redis answers that the job is watched. */
-  readonly withResult?: () => Settlement;
-  readonly [field: string]: unknown;
+type Queue = QueueClient & { readonly settings: QueueSettings };
+
+export function settlementOf(queue: Queue, job: Job, outcome: Outcome, watched: boolean): Settlement {
+  if (outcome.type === 'retrying') {
+    const { error, delayMs, costsAttempt, wholeQueue } = outcome;
+    const lastError = JSON.stringify(describeError(error));
+    return { outcome: 'retrying', delayMs: Math.ceil(delayMs), costsAttempt, wholeQueue, lastError };
+  }
+  const settlement =
+    outcome.type === 'dead'
+      ? death(queue, outcome.error, outcome.reason)
+      : completion(queue, job, outcome.result, watched);
+  settlement.publishes = outcome.publishes?.map((to) => ({
+    queue: toKeyName(to.queue),
+    draft: toJobDraft(to.draft),
+  }));
+  return settlement;
 }
 
-interface Queue {
-  readonly client: { readonly host: Host };
-  readonly name: string;
-  readonly settings: QueueSettings;
-}
-
-export function retry({
-  error,
-  delayMs,
-  costsAttempt,
-  wholeQueue,
-}: Outcome & { type: 'retrying' }): Settlement {
-  const lastError = JSON.stringify(describeError(error));
-  return { outcome: 'retrying', delayMs: Math.ceil(delayMs), costsAttempt, wholeQueue, lastError };
-}
-
-export function death({ settings }: Queue, thrown: unknown, reason: Death['reason']): Settlement {
+function death({ settings }: Queue, thrown: unknown, reason: Death['reason']): Settlement {
   const error = describeError(thrown);
   return {
     outcome: 'dead',
@@ -43,33 +41,33 @@ export function death({ settings }: Queue, thrown: unknown, reason: Death['reaso
 }
 
 /** The result is sent only if it is kept, requested or watched. */
-export function completion(queue: Queue, job: Job, result: unknown, watched = false): Settlement {
-  const { client, name, settings } = queue;
+function completion(
+  { client, name, settings }: Queue,
+  job: Job,
+  result: unknown,
+  watched: boolean,
+): Settlement {
   const keep = settings.keepCompletedMs > 0;
   const shown = keep || watched;
   // A request can still join a running message that has a dedupe key.
   const requested = job.replyTo !== undefined || job.deid !== undefined;
   // A watcher can join any message, but is rare enough for Redis to ask.
   const resultLeftOut = (!shown && result !== undefined) || undefined;
-  const withResult = resultLeftOut && ((): Settlement => completion(queue, job, result, true));
-  const settlement = {
+  const settlement: Settlement = {
     outcome: 'completed',
     keep,
     max: finite(settings.maxCompleted),
     resultLeftOut,
-    withResult,
-  } as const;
+  };
   if (!shown && !requested) return settlement;
   try {
     const text = result === undefined ? undefined : encode(result, client.host.maxPayloadBytes);
-    return {
-      ...settlement,
-      value: shown ? text : undefined,
-      ending: endingWithResult(requested ? text : undefined),
-    };
+    if (shown) settlement.value = text;
+    settlement.ending = endingWithResult(requested ? text : undefined);
   } catch (error) {
     // The work is done, so a result that cannot be stored must not make it run again.
     if (shown) reportLostResult(client.host.reporter, name, job.id, error);
-    return { ...settlement, ending: endingWithLostResult(error) };
+    settlement.ending = endingWithLostResult(error);
   }
+  return settlement;
 }

@@ -12,7 +12,7 @@ local function recover(q, everyMs)
     changed(q, id)
     wake(q)
   end
-  releaseExpiredHolds(q)
+  unpinExpired(q)
 end
 
 -- 'busy' says that there will be more to do within op.restMs, and 'more' that there is now.
@@ -47,18 +47,18 @@ local function liveConsumers()
 end
 
 function ops.heartbeat(op, q)
-  local consumer = { queue = q.name, untilMs = serverTime() + op.leaseMs, max = op.max, collected = op.collected }
-  if call('HSET', consumersKey, op.from .. ':' .. q.name, cjson.encode(consumer)) == 1 then liveConsumers() end
+  local consumer = { queue = q.name, untilMs = serverTime() + leaseMs, max = op.max, collected = op.collected }
+  if call('HSET', consumersKey, instance .. ':' .. q.name, cjson.encode(consumer)) == 1 then liveConsumers() end
 end
 
 function ops.leave(op, q)
-  call('HDEL', consumersKey, op.from .. ':' .. q.name)
-  releaseDeclaration(op, q)
+  call('HDEL', consumersKey, instance .. ':' .. q.name)
+  releaseDeclaration(q)
 end
 
--- Whether any instance has work running or able to start; if not, for how long a rate limit holds some back.
+-- Whether any instance has work running or able to start; if not, for how long a rate limit throttles some.
 function ops.idle()
-  local served, heldMs = {}
+  local served, waitMs = {}
   for _, consumer in ipairs(liveConsumers()) do
     local sum = served[consumer.queue] or { max = 0, collected = 0 }
     sum.max, sum.collected = math.max(sum.max, consumer.max or math.huge), sum.collected + consumer.collected
@@ -68,11 +68,11 @@ function ops.idle()
     local q = queue(name)
     local counts = ops.count(nil, q)
     if counts.running > sum.collected or call('EXISTS', q.holds) == 1 then return { busy = true } end
-    if counts.ready > counts.blocked and not counts.paused and not pausedForMs(q) then
+    if counts.ready > counts.blocked and not counts.paused and not heldForMs(q) then
       if tonumber(call('GET', q.limiter) or 0) < sum.max then return { busy = true } end
-      heldMs = math.min(heldMs or math.huge, call('PTTL', q.limiter))
+      waitMs = math.min(waitMs or math.huge, call('PTTL', q.limiter))
     end
   end
-  return { busy = false, heldMs = heldMs }
+  return { busy = false, waitMs = waitMs }
 end
 `;

@@ -6,14 +6,6 @@ import type { Locks } from './locks.js';
 const TICK_MS = 1000;
 const REST_MS = 5000;
 
-interface Found {
-  readonly busy: boolean;
-  readonly more?: boolean;
-  readonly ready: boolean;
-  readonly misplanned: boolean;
-  readonly undeclared?: boolean;
-}
-
 /** What the upkeep needs of a dispatcher. */
 interface Consumer {
   readonly consuming: boolean;
@@ -39,8 +31,8 @@ export class Upkeep {
     private readonly locks: Locks,
     private readonly consumer: Consumer,
   ) {
-    this.tickMs = Math.min(TICK_MS, Math.floor(queue.leaseMs / 3));
-    this.restMs = Math.min(REST_MS, Math.floor(queue.leaseMs / 3));
+    this.tickMs = Math.min(TICK_MS, Math.floor(queue.client.leaseMs / 3));
+    this.restMs = Math.min(REST_MS, Math.floor(queue.client.leaseMs / 3));
   }
 
   /** It goes on for as long as there is a consumer, or anything to renew. */
@@ -62,7 +54,7 @@ export class Upkeep {
   private tick(): void {
     const { consumer, locks } = this;
     this.cancelTick = undefined;
-    if (!consumer.consuming && locks.held.size + locks.running.size === 0) return;
+    if (!consumer.consuming && locks.owned.size + locks.running.size === 0) return;
     this.cancelTick = realTimer(this.tickMs, () => this.tick());
     void locks.renew();
     if (!consumer.consuming || (!this.clockStepped() && realUptime() < this.restsUntil)) return;
@@ -82,9 +74,9 @@ export class Upkeep {
     const { keepDeadMs, keepCompletedMs, maxDead, maxCompleted } = settings;
     const keep = { dead: finite(keepDeadMs), completed: finite(keepCompletedMs) };
     const max = { dead: finite(maxDead), completed: finite(maxCompleted) };
-    const op = { op: 'upkeep', keep, max, restMs, everyMs: tickMs - 1, declares: cron.declares };
+    const times = { restMs, everyMs: tickMs - 1 };
     const restsUntil = realUptime() + restMs - tickMs / 2;
-    const found = await this.locks.tryCall<Found>(op);
+    const found = await this.locks.tryCall({ op: 'upkeep', keep, max, ...times, declares: cron.declares });
     if (!found) return;
     this.restsUntil = found.busy || wakes !== this.wakes ? 0 : restsUntil;
     if (found.ready) this.consumer.look();

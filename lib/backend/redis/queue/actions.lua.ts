@@ -4,15 +4,21 @@ export const ACTIONS = /* lua */ `
 local SWEEP_LIMIT = 1000
 local actions = {}
 
+-- What follows the end of a job, be it completed, dead or removed. Watchers are told of 'ending.last'.
+local function ended(q, id, job, ending)
+  if job.group then leaveGroup(q, job.group, id) end
+  if job.deid then indexByKey(q, job.deid, id, ending.keep) end
+  if job.watchers then tellWatchers(job.watchers, ending.last) end
+  for _, publish in ipairs(ending.publishes or {}) do add(queue(publish.queue), publish.draft) end
+  announceRoom(q)
+  answer(job.replyTo, ending.ending)
+end
+
 -- Refuses the job that a schedule has stored ahead, since the schedule would end with it.
 function actions.remove(q, id)
-  local replyTo, group, key, watchers = unpack(call('HMGET', q[id], 'replyTo', 'group', 'deid', 'watchers'))
+  local job = readFields(q, id, 'replyTo', 'group', 'deid', 'watchers')
   if bull.removeJob(q, { id, '0', q[''] }, q[id]) ~= 1 then return false end
-  if group then leaveGroup(q, group, id) end
-  if key then indexByKey(q, key, id, false) end
-  if watchers then tellWatchers(watchers) end
-  announceRoom(q)
-  answer(replyTo)
+  ended(q, id, job, {})
   return true
 end
 
@@ -64,12 +70,12 @@ function ops.act(op, q)
 end
 
 -- Removes a job, and aborts its handler if it has one.
-local function cancel(q, id, leaseMs)
+local function cancel(q, id)
   local lock = q[id] .. ':lock'
   local token = call('GET', lock)
   if token then
     local group = call('HGET', q[id], 'group')
-    if group then holdGroup(q, { id = id, token = token, group = group }, leaseMs) end
+    if group then pinGroup(q, { id = id, token = token, group = group }) end
     call('DEL', lock)
     call('SREM', q.stalled, id)
     notify({ type = 'cancelled', queue = q.name, id = id, token = token })
@@ -81,7 +87,7 @@ function ops.cancel(op, q)
   local id = idOf(op, q)
   local state = id and stateOf(q, id)
   if not state or finishedSets[state] or isUpcoming(q, id) then return false end
-  return cancel(q, id, op.leaseMs)
+  return cancel(q, id)
 end
 
 function ops.pause(op, q)
@@ -91,19 +97,19 @@ function ops.pause(op, q)
 end
 
 -- For how long a RetryLater still stops the whole queue, if one does.
-local function pausedForMs(q)
+local function heldForMs(q)
   local leftMs = raised and (call('HGET', q.meta, 'pausedUntil') or 0) - now or 0
   return leftMs > 0 and leftMs or nil
 end
 
-local function pauseFor(q, ms)
-  if ms <= (pausedForMs(q) or 0) then return end
+local function holdFor(q, ms)
+  if ms <= (heldForMs(q) or 0) then return end
   raiseFormat()
   call('HSET', q.meta, 'pausedUntil', now + ms)
   notify({ type = 'paused', queue = q.name })
 end
 
-function ops.endTimedPause(op, q)
+function ops.endHold(op, q)
   if call('HDEL', q.meta, 'pausedUntil') == 1 then wake(q) end
 end
 `;

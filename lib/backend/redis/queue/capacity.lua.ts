@@ -10,8 +10,8 @@ local announced = {}
 local function roomNeeded(q, drafts)
   local needed, keys = 0, {}
   for _, draft in ipairs(drafts) do
-    if not (keys[draft.key] or duplicateOf(q, draft)) then needed = needed + 1 end
-    if draft.key then keys[draft.key] = true end
+    if not (keys[draft.dedupeKey] or duplicateOf(q, draft)) then needed = needed + 1 end
+    if draft.dedupeKey then keys[draft.dedupeKey] = true end
   end
   return needed
 end
@@ -23,28 +23,24 @@ end
 
 -- A hash that tells which sorted sets hold each ticket: one for each of its queues, and one for its line,
 -- which is the instance's publishes to the same queues.
-local function ticketsKey(op)
-  return root .. ':tickets:' .. op.from
-end
+local ticketsKey = root .. ':tickets:' .. instance
 
 local function hasOlderTicket(op, set)
-  return call('ZCOUNT', ticketsKey(op) .. set, '-inf', op.ticket - 1) > 0
+  return call('ZCOUNT', ticketsKey .. set, '-inf', op.ticket - 1) > 0
 end
 
 local function storeTicket(op, sets)
-  local key = ticketsKey(op)
-  call('HSET', key, op.ticket, cjson.encode(sets))
-  call('PEXPIRE', key, TICKET_MS)
+  call('HSET', ticketsKey, op.ticket, cjson.encode(sets))
+  call('PEXPIRE', ticketsKey, TICKET_MS)
   for _, set in ipairs(sets) do
-    call('ZADD', key .. set, op.ticket, op.ticket)
-    call('PEXPIRE', key .. set, TICKET_MS)
+    call('ZADD', ticketsKey .. set, op.ticket, op.ticket)
+    call('PEXPIRE', ticketsKey .. set, TICKET_MS)
   end
 end
 
 function ops.dropTicket(op)
-  local key = ticketsKey(op)
-  for _, set in ipairs(cjson.decode(call('HGET', key, op.ticket) or '[]')) do call('ZREM', key .. set, op.ticket) end
-  call('HDEL', key, op.ticket)
+  for _, set in ipairs(cjson.decode(call('HGET', ticketsKey, op.ticket) or '[]')) do call('ZREM', ticketsKey .. set, op.ticket) end
+  call('HDEL', ticketsKey, op.ticket)
 end
 
 -- Why the drafts cannot enter all the queues now, if they cannot. 'bounds' has each queue's maxSize and wait.

@@ -4,33 +4,35 @@ import { onAbort } from '../../../common/runtime/abort.js';
 import { type Cancel, realTimer } from '../../../common/runtime/time.js';
 import { type Draft, Phase, type QueueSettings } from '../../backend.js';
 import { queueFullError } from '../../errors.js';
-import { finite, fromKeyName, type Op } from '../protocol.js';
+import { finite, fromKeyName } from '../protocol.js';
 import type { ScriptClient } from '../script/client.js';
+import type { Answer, Bound, NoRoom, Op } from '../script/operations.js';
 
 /** A line tries again this often unasked, since a notice can be missed and an earlier release sends none. */
 const RETRY_MS = 1000;
 /** The most publishes of one line that are tried at a time. */
 const WINDOW_LIMIT = 256;
 
-/** The answer to a publish that is refused. */
-export interface Full {
-  readonly full: { queue: string; size: number; maxSize: number; needed: number };
-}
+type Publish = 'publish' | 'topic';
+type Stored<Name extends Publish> = Exclude<Answer<Name>, NoRoom>;
 
-export function refuseFull({ full }: Full): never {
-  throw queueFullError(fromKeyName(full.queue), full.size, full.maxSize, full.needed);
+/** Throws if the answer is that a queue is full. */
+export function orRefuse<Name extends Publish = 'publish'>(answer: Answer<Name>): Stored<Name> {
+  if (typeof answer !== 'object' || !('full' in answer)) return answer as Stored<Name>;
+  const { queue, size, maxSize, needed } = answer.full;
+  throw queueFullError(fromKeyName(queue), size, maxSize, needed);
 }
 
 /** A queue's bound as the script reads it. */
-export function boundOf({ maxSize, whenFull }: QueueSettings): { maxSize?: number; wait?: true } {
+export function boundOf({ maxSize, whenFull }: QueueSettings): Bound {
   return { maxSize: finite(maxSize), wait: (maxSize !== Infinity && whenFull === 'wait') || undefined };
 }
 
 interface PendingPublish {
   /** Counts up in the order of the calls. */
   readonly ticket: number;
-  readonly op: () => Op;
-  readonly resolve: (answer: never) => void;
+  readonly op: () => object;
+  readonly resolve: (answer: unknown) => void;
   readonly reject: (error: unknown) => void;
   line?: Line;
   /** While Redis has yet to answer, an abort cannot tell whether the messages are stored. */
@@ -63,25 +65,37 @@ export class Capacity {
   }
 
   /** Sends a publish until it gets another answer than to wait. `op` makes it anew for each try. */
-  publish<T>(op: () => Op, signals: Iterable<AbortSignal> = []): Promise<T> {
+  publish<Name extends Publish>(
+    op: () => Op<Name>,
+    signals: Iterable<AbortSignal> = [],
+  ): Promise<Stored<Name>> {
     const stops: Cancel[] = [];
-    const answer = new Promise<T>((resolve, reject) => {
-      const publish: PendingPublish = { ticket: ++this.tickets, op, resolve, reject };
+    const answer = new Promise((resolve, reject) => {
+      const publish: PendingPublish = {
+        ticket: ++this.tickets,
+        op,
+        resolve,
+        reject,
+      };
       for (const signal of signals) stops.push(onAbort(signal, (reason) => this.abort(publish, reason)));
       void this.send(publish);
     });
     const stopListening = (): void => stops.forEach((stop) => stop());
     if (stops.length > 0) answer.then(stopListening, stopListening);
-    return answer;
+    return (answer as Promise<Answer<Name>>).then(orRefuse<Name>);
   }
 
   /** A duplicate takes no room, but with `'latest'` it follows older data in line, which would replace it. */
-  publishToQueue<T>(op: Op, drafts: readonly Draft[], settings: () => QueueSettings): Promise<T> {
+  publishToQueue(
+    op: Op<'publish'>,
+    drafts: readonly Draft[],
+    settings: () => QueueSettings,
+  ): Promise<Stored<'publish'>> {
     const { unsettledByKey } = this;
     const keyOf = ({ dedupeKey }: Draft): string => `${op.queue}:${dedupeKey}`;
     const keyed = drafts.filter(({ dedupeKey }) => dedupeKey !== undefined);
     const follows = keyed.some((draft) => draft.latest && unsettledByKey.get(keyOf(draft)) > 0);
-    const answer = this.publish<T>(
+    const answer = this.publish<'publish'>(
       () => ({ ...op, bound: boundOf(settings()), follows }),
       new Set(drafts.flatMap(({ signal }) => signal ?? [])),
     );
@@ -134,16 +148,17 @@ export class Capacity {
     const { phase } = client.host;
     // While no handler here can make room, waiting could hold up the boot or the shutdown for ever.
     const pastBound = phase === Phase.Booting || phase >= Phase.Draining || undefined;
-    const place = { from: client.instance, ticket: publish.ticket, waited: publish.line && true, pastBound };
+    const place = { ticket: publish.ticket, waited: publish.line && true, pastBound };
     const mayHaveTicket = publish.line !== undefined || !client.commands.isDown;
     publish.sent = true;
     try {
-      const answer = await client.call<{ waitFor?: string[] }>({ ...publish.op(), ...place });
+      const answer = await client.call<Publish>({ ...(publish.op() as Op<Publish>), ...place });
+      const { waitFor } = answer as { waitFor?: string[] };
       publish.sent = false;
-      if (answer.waitFor && publish.aborted) return this.fail(publish, publish.aborted.reason);
-      if (answer.waitFor) return this.join(publish, answer.waitFor);
+      if (waitFor && publish.aborted) return this.fail(publish, publish.aborted.reason);
+      if (waitFor) return this.join(publish, waitFor);
       this.leave(publish);
-      publish.resolve(answer as never);
+      publish.resolve(answer);
     } catch (error) {
       if (mayHaveTicket) this.fail(publish, error);
       else publish.reject(error);
@@ -157,8 +172,9 @@ export class Capacity {
 
   private fail(publish: PendingPublish, error: unknown): void {
     const { client } = this;
-    const op = { op: 'dropTicket', from: client.instance, ticket: publish.ticket };
-    client.callWithRetry(op).catch((fault) => client.report('Could not stop waiting for room', fault));
+    client
+      .callWithRetry({ op: 'dropTicket', ticket: publish.ticket })
+      .catch((fault) => client.report('Could not stop waiting for room', fault));
     this.leave(publish);
     publish.reject(error);
   }

@@ -10,10 +10,10 @@ end
 
 -- The id of the job that a draft repeats, and whether that has completed.
 local function duplicateOf(q, draft)
-  if not draft.key then return nil end
-  local owner = ownerOf(q, draft.key)
-  if owner or not raised or tonumber(call('ZSCORE', q.taken, draft.key) or 0) <= now then return owner end
-  return call('HGET', q.takenBy, draft.key), true
+  if not draft.dedupeKey then return nil end
+  local owner = ownerOf(q, draft.dedupeKey)
+  if owner or not raised or tonumber(call('ZSCORE', q.taken, draft.dedupeKey) or 0) <= now then return owner end
+  return call('HGET', q.takenBy, draft.dedupeKey), true
 end
 
 -- Tells whether more may have expired.
@@ -46,15 +46,15 @@ local function indexByKey(q, key, id, stored)
   if stored then call('ZADD', q.keyed, 0, keyedMember(key, id)) else call('ZREM', q.keyed, keyedMember(key, id)) end
 end
 
--- The job that an operation means by op.id or op.key. A key means its owner, or else its newest job.
+-- The job that an operation means by op.id or op.dedupeKey. A key means its owner, or else its newest job.
 local function idOf(op, q)
-  local id = op.id or ownerOf(q, op.key)
+  local id = op.id or ownerOf(q, op.dedupeKey)
   while not id do
-    local member = call('ZREVRANGEBYLEX', q.keyed, '(' .. op.key .. '!', '[' .. op.key .. ' ', 'LIMIT', 0, 1)[1]
+    local member = call('ZREVRANGEBYLEX', q.keyed, '(' .. op.dedupeKey .. '!', '[' .. op.dedupeKey .. ' ', 'LIMIT', 0, 1)[1]
     if not member then return nil end
     id = string.match(member, ' 0*(%d+)$')
     -- An earlier release removes jobs without knowing of the index.
-    if call('EXISTS', q[id]) == 0 then id = indexByKey(q, op.key, id, false) end
+    if call('EXISTS', q[id]) == 0 then id = indexByKey(q, op.dedupeKey, id, false) end
   end
   return id
 end

@@ -5,7 +5,7 @@
 export const GROUPS = /* lua */ `
 local BLOCKED = 'waiting-children'
 -- Jobs go by their id. These scores come before all ids.
-local HOLD, RUNNING = -1, 0
+local PINNED, RUNNING = -1, 0
 
 local function groupKey(q, group)
   return q['group:' .. group]
@@ -50,30 +50,30 @@ local function leaveGroup(q, group, member)
   if call('ZREM', groupKey(q, group), member) == 1 then advanceGroup(q, group) end
 end
 
--- A hold stands first in a group for a handler that still runs after its lease has ended. It lasts until its
--- instance releases it or stops renewing it.
-local function holdOf(lease)
+-- A pin stands first in a group for a handler that still runs after its lease has ended. It lasts until its
+-- instance releases it or stops renewing it. The key 'holds' has the pins by the time at which they end.
+local function pinOf(lease)
   return lease.id .. ' ' .. lease.token .. ' ' .. lease.group
 end
 
-local function holdGroup(q, lease, leaseMs)
-  call('ZADD', groupKey(q, lease.group), HOLD, holdOf(lease))
-  call('ZADD', q.holds, serverTime() + leaseMs, holdOf(lease))
+local function pinGroup(q, lease)
+  call('ZADD', groupKey(q, lease.group), PINNED, pinOf(lease))
+  call('ZADD', q.holds, serverTime() + leaseMs, pinOf(lease))
 end
 
-local function releaseHold(q, hold)
-  if call('ZREM', q.holds, hold) == 1 then leaveGroup(q, string.match(hold, '[^ ]+$'), hold) end
+local function unpin(q, pin)
+  if call('ZREM', q.holds, pin) == 1 then leaveGroup(q, string.match(pin, '[^ ]+$'), pin) end
 end
 
-local function releaseExpiredHolds(q)
-  for _, hold in ipairs(call('ZRANGEBYSCORE', q.holds, '-inf', serverTime())) do releaseHold(q, hold) end
+local function unpinExpired(q)
+  for _, pin in ipairs(call('ZRANGEBYSCORE', q.holds, '-inf', serverTime())) do unpin(q, pin) end
 end
 
-function ops.renewHolds(op, q)
-  for _, lease in ipairs(op.leases) do call('ZADD', q.holds, 'XX', serverTime() + op.leaseMs, holdOf(lease)) end
+function ops.renewPins(op, q)
+  for _, lease in ipairs(op.leases) do call('ZADD', q.holds, 'XX', serverTime() + leaseMs, pinOf(lease)) end
 end
 
-function ops.releaseHold(op, q)
-  releaseHold(q, holdOf(op))
+function ops.unpin(op, q)
+  unpin(q, pinOf(op))
 end
 `;

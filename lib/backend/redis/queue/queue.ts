@@ -19,9 +19,11 @@ import {
 import type { Turns } from '../consume/collected.js';
 import { RedisDispatcher } from '../consume/dispatcher.js';
 import type { RedisQueueContext } from '../consume/lease.js';
-import { flipPriority, type Found, items, type List, toInfo, toKeyName, toLookup } from '../protocol.js';
+import { infoOf, items, toJobDraft, toLookup } from '../protocol.js';
 import type { ScriptClient } from '../script/client.js';
-import { boundOf, type Capacity, type Full, refuseFull } from './capacity.js';
+import type { Action } from '../script/operations.js';
+import { QueueClient } from '../script/queue-client.js';
+import { boundOf, type Capacity, orRefuse } from './capacity.js';
 import type { Requests } from './requests.js';
 import { RedisSchedules } from './schedules.js';
 import type { Watches } from './watches.js';
@@ -31,9 +33,6 @@ const SLICE = 1000;
 /** More than any queue holds, and still a whole number to Redis. */
 const MAX_INDEX = 2 ** 40;
 
-type Action = 'remove' | 'revive' | 'promote';
-type Published = PublishResult[] | Partial<Full>;
-
 /** What all the queues of an instance use. */
 export interface Shared {
   readonly requests: Requests;
@@ -42,38 +41,19 @@ export interface Shared {
   readonly turns: Turns;
 }
 
-/** A draft as the script reads it. */
-export function toWire(draft: Draft, replyTo?: string): object {
-  const { headers, topic, dedupeKey, group } = draft;
-  return {
-    data: draft.payload,
-    meta: headers === undefined && topic === undefined ? undefined : JSON.stringify({ headers, topic }),
-    priority: flipPriority(draft.priority ?? 0),
-    dueAt: draft.dueAt,
-    key: dedupeKey && toKeyName(dedupeKey),
-    latest: draft.latest || undefined,
-    dedupeMs: draft.dedupeMs ? Math.ceil(Math.min(draft.dedupeMs, Number.MAX_SAFE_INTEGER)) : undefined,
-    maxAttempts: draft.attempts?.toString(),
-    group: group && toKeyName(group),
-    replyTo,
-  };
-}
-
 /** One BullMQ queue. Each method is an operation of the script, whose Lua says what it does. */
-export class RedisQueue implements BackendQueue, RedisQueueContext {
+export class RedisQueue extends QueueClient implements BackendQueue, RedisQueueContext {
   settings = DEFAULT_SETTINGS;
-  readonly key: string;
   readonly cron: RedisSchedules;
   readonly dispatcher: RedisDispatcher;
 
   constructor(
-    readonly name: string,
-    readonly client: ScriptClient,
-    readonly leaseMs: number,
+    name: string,
+    client: ScriptClient,
     private readonly shared: Shared,
   ) {
-    this.key = toKeyName(name);
-    this.cron = new RedisSchedules(client, this);
+    super(name, client);
+    this.cron = new RedisSchedules(this);
     this.dispatcher = new RedisDispatcher(this, shared.turns);
   }
 
@@ -107,13 +87,14 @@ export class RedisQueue implements BackendQueue, RedisQueueContext {
   }
 
   async counts(): Promise<Counts> {
-    const { ready, delayed, running, dead, completed, paused } = await this.call<Counts>('count');
+    const { ready, delayed, running, dead, completed, paused } = await this.call({ op: 'count' });
     return { ready, delayed, running, dead, completed, paused };
   }
 
   async get(message: MessageRef): Promise<MessageInfo | undefined> {
-    const job = await this.callOn<Found>(message, 'get');
-    return job && toInfo(this.name, job);
+    const lookup = toLookup(message);
+    const job = lookup && (await this.call({ op: 'get', ...lookup }));
+    return job && infoOf(this.name, job);
   }
 
   watch(message: MessageRef, watcher: Watcher): Cancel {
@@ -122,27 +103,28 @@ export class RedisQueue implements BackendQueue, RedisQueueContext {
 
   async list(state: MessageState, offset: number, limit: number): Promise<MessageInfo[]> {
     const page = { state, offset: Math.min(offset, MAX_INDEX), limit: Math.min(limit, MAX_INDEX) };
-    const ids = limit === 0 ? [] : items(await this.call<List<string>>('list', page));
+    const ids = limit === 0 ? [] : items(await this.call({ op: 'list', ...page }));
     const infos = await Promise.all(ids.map((id) => this.get(id)));
     return infos.filter((info): info is MessageInfo => info?.state === state);
   }
 
   setPaused(paused: boolean): Promise<void> {
-    return this.call('pause', { paused });
+    return this.call({ op: 'pause', paused });
   }
 
   async cancel(message: MessageRef): Promise<boolean> {
-    return (await this.callOn<boolean>(message, 'cancel', { leaseMs: this.leaseMs })) ?? false;
+    const lookup = toLookup(message);
+    return lookup ? this.call({ op: 'cancel', ...lookup }) : false;
   }
 
   async promote(message: MessageRef | undefined): Promise<number> {
     const count = await this.act('promote', 'delayed', message);
-    if (message === undefined) await this.call('endTimedPause');
+    if (message === undefined) await this.call({ op: 'endHold' });
     return count;
   }
 
   async purge(): Promise<number> {
-    const counts = await this.call<Counts & { blocked: number }>('count');
+    const counts = await this.call({ op: 'count' });
     // These go first, or removing the first of a group would start the next.
     const blocked = await this.actOnMany('remove', 'blocked', counts.blocked);
     const [delayed, ready] = await Promise.all([
@@ -176,40 +158,29 @@ export class RedisQueue implements BackendQueue, RedisQueueContext {
     return this.cron.list();
   }
 
-  private call<T = void>(op: string, fields?: object): Promise<T> {
-    return this.client.call({ op, queue: this.key, ...fields });
-  }
-
-  private async callOn<T>(message: MessageRef, op: string, fields?: object): Promise<T | undefined> {
-    const lookup = toLookup(message);
-    return lookup && this.call<T>(op, { ...fields, ...lookup });
-  }
-
   private async add(drafts: readonly Draft[], replyTo?: string): Promise<PublishResult[]> {
     const bound = boundOf(this.settings);
     const op = {
       op: 'publish',
       queue: this.key,
-      drafts: drafts.map((draft) => toWire(draft, replyTo)),
+      drafts: drafts.map((draft) => toJobDraft(draft, replyTo)),
       bound,
-    };
-    const answer = await (bound.wait
-      ? this.shared.capacity.publishToQueue<Published>(op, drafts, () => this.settings)
-      : this.client.call<Published>(op));
-    if (Array.isArray(answer)) return answer;
-    return answer.full ? refuseFull(answer as Full) : [];
+    } as const;
+    if (bound.wait) return items(await this.shared.capacity.publishToQueue(op, drafts, () => this.settings));
+    return items(orRefuse(await this.client.call(op)));
   }
 
   /** Acts on one message, or on as many as are in the state now, so that it ends however many arrive. */
   private async act(action: Action, state: MessageState, message?: MessageRef): Promise<number> {
-    if (message !== undefined) return (await this.callOn<number>(message, 'act', { action, state })) ?? 0;
-    return this.actOnMany(action, state, (await this.counts())[state]);
+    if (message === undefined) return this.actOnMany(action, state, (await this.counts())[state]);
+    const lookup = toLookup(message);
+    return lookup ? this.call({ op: 'act', action, state, ...lookup }) : 0;
   }
 
   private async actOnMany(action: Action, state: MessageState | 'blocked', total: number): Promise<number> {
     let done = 0;
     while (done < total) {
-      const count = await this.call<number>('act', { action, state, limit: Math.min(SLICE, total - done) });
+      const count = await this.call({ op: 'act', action, state, limit: Math.min(SLICE, total - done) });
       if (count === 0) break;
       done += count;
     }

@@ -1,7 +1,13 @@
+import { flipPriority } from '../protocol.js';
+
 /** A schedule is a job scheduler of BullMQ, which keeps one job stored ahead for its next run. */
 export const SCHEDULES = /* lua */ `
 -- Clocks that differ by no more than this are taken to agree.
 local CLOCK_SKEW_MS = 2000
+
+local function runOptions()
+  return { priority = ${flipPriority(0)} }
+end
 
 local function scheduleKey(q, name)
   return q['repeat'] .. ':' .. name
@@ -49,7 +55,7 @@ end
 
 local function plan(q, op, schedule, replacedAt)
   local times = { name = 'message', pattern = schedule.cron, tz = schedule.timezone }
-  local args = { freeTime(q, op, replacedAt), times, op.name, schedule.data, {}, { priority = op.priority }, now, q[''] }
+  local args = { freeTime(q, op, replacedAt), times, op.name, schedule.data, {}, runOptions(), now, q[''] }
   local lastId = call('HGET', scheduleKey(q, op.name), 'lastId')
   if type(bull.addJobScheduler(q, args)) == 'number' then error('the next run of the schedule has begun already', 0) end
   if lastId then call('HSET', scheduleKey(q, op.name), 'lastId', lastId) end
@@ -59,7 +65,7 @@ end
 
 -- Other instances must not bring back what they had stored, should Redis lose its data.
 local function announceEnd(op)
-  notify({ type = 'scheduleEnded', queue = op.queue, name = op.name, from = op.from })
+  notify({ type = 'scheduleEnded', queue = op.queue, name = op.name, from = instance })
 end
 
 -- Answers with the stored schedule if its times are kept.
@@ -88,7 +94,7 @@ end
 
 -- Stores the run after job op.id, unless that has been done.
 function ops.advance(op, q)
-  local args = { freeTime(q, op), op.name, '', { priority = op.priority }, now, q[''], op.id }
+  local args = { freeTime(q, op), op.name, '', runOptions(), now, q[''], op.id }
   if not bull.updateJobScheduler(q, args, q[op.id]) then return end
   notePlan(q, op.name, op.lastAt)
   if not op.skipped then call('HSET', scheduleKey(q, op.name), 'lastId', op.id) end
@@ -101,12 +107,12 @@ end
 
 -- The declared schedule is that of the consumer that started last, for as long as that one renews its claim.
 -- Then any other puts its own in place, so it always ends up as the instances that remain have it.
-local function claimDeclaration(op, q)
-  call('HSET', q.meta, 'declaredBy', op.from, 'declaredUntil', serverTime() + op.leaseMs)
+local function claimDeclaration(q)
+  call('HSET', q.meta, 'declaredBy', instance, 'declaredUntil', serverTime() + leaseMs)
 end
 
-local function releaseDeclaration(op, q)
-  if call('HGET', q.meta, 'declaredBy') ~= op.from then return end
+local function releaseDeclaration(q)
+  if call('HGET', q.meta, 'declaredBy') ~= instance then return end
   call('HSET', q.meta, 'declaredUntil', 0)
   notify({ type = 'undeclared', queue = q.name })
 end
@@ -122,7 +128,7 @@ function ops.declareSchedule(op, q)
     if op.ifUnclaimed then call('HDEL', q.meta, 'declaredBy', 'declaredUntil') end
     return
   end
-  claimDeclaration(op, q)
+  claimDeclaration(q)
 end
 
 -- Renews the caller's claim. Tells whether its clock has been set back, and whether it should declare again.
@@ -130,7 +136,7 @@ local function tendSchedules(op, q)
   local plannedAt, by, untilMs = unpack(call('HMGET', q.meta, 'plannedAt', 'declaredBy', 'declaredUntil'))
   local misplanned = tonumber(plannedAt or 0) > now + CLOCK_SKEW_MS
   if not by then return misplanned, op.declares end
-  if by == op.from then return misplanned, claimDeclaration(op, q) end
+  if by == instance then return misplanned, claimDeclaration(q) end
   return misplanned, tonumber(untilMs) <= serverTime()
 end
 

@@ -4,18 +4,16 @@ import { show } from '../../../common/describe.js';
 import type { ScheduleInfo } from '../../../types/queue.js';
 import { DECLARED_SCHEDULE, type ScheduleDraft } from '../../backend.js';
 import {
-  flipPriority,
   fromKeyName,
   items,
   type Job,
-  type List,
   type Notices,
-  type Op,
   publishedAt,
   type Schedule,
   toKeyName,
 } from '../protocol.js';
-import type { ScriptClient } from '../script/client.js';
+import type { Plan, QueueOp, QueueOpName } from '../script/operations.js';
+import type { QueueClient } from '../script/queue-client.js';
 
 /** One queue's cron schedules. Redis stores their times, and the instances work them out. */
 export class RedisSchedules {
@@ -24,17 +22,14 @@ export class RedisSchedules {
   private declared: ScheduleDraft | undefined;
   private checking = false;
 
-  constructor(
-    private readonly client: ScriptClient,
-    private readonly queue: { readonly name: string; readonly key: string; readonly leaseMs: number },
-  ) {}
+  constructor(private readonly queue: QueueClient) {}
 
   get declares(): boolean {
     return this.declared !== undefined;
   }
 
   ended({ name, from }: Notices['scheduleEnded']): void {
-    if (from !== this.client.instance) this.registered.delete(name);
+    if (from !== this.queue.client.instance) this.registered.delete(name);
   }
 
   /** The queue is being removed. */
@@ -44,14 +39,16 @@ export class RedisSchedules {
 
   /** Redis has lost its data. The upkeep brings back the declared schedule. */
   restore(): void {
-    this.each(this.registered, ([name, draft]) => this.send(this.toOp(name, draft))).catch(this.report);
+    this.each(this.registered, ([name, draft]) =>
+      this.send({ op: 'schedule', ...this.planOf(name, draft) }),
+    ).catch(this.report);
   }
 
   /** It does not wait out an outage, but is stored after one. */
   declare(draft: ScheduleDraft | undefined): Promise<void> {
     this.declared = draft;
     this.sendDeclared(false);
-    return this.client.barrier();
+    return this.queue.client.barrier();
   }
 
   declareIfUnclaimed(): void {
@@ -59,20 +56,20 @@ export class RedisSchedules {
   }
 
   async set(name: string, draft: ScheduleDraft): Promise<void> {
-    const op = this.toOp(toKeyName(name), draft);
+    const plan = this.planOf(toKeyName(name), draft);
     this.registered.set(toKeyName(name), draft);
-    const kept = await this.client.call<Schedule | undefined>(this.address(op));
+    const kept = await this.queue.call({ op: 'schedule', ...plan });
     const correction = kept && this.correctionOf(kept);
-    if (correction) await this.client.call(this.address(correction));
+    if (correction) await this.queue.call(correction);
   }
 
   delete(name: string): Promise<boolean> {
     this.registered.delete(toKeyName(name));
-    return this.client.call(this.address({ op: 'unschedule', name: toKeyName(name) }));
+    return this.queue.call({ op: 'unschedule', name: toKeyName(name) });
   }
 
   async list(): Promise<ScheduleInfo[]> {
-    const stored = items(await this.client.call<List<Schedule>>(this.address({ op: 'schedules' })));
+    const stored = items(await this.queue.call({ op: 'schedules' }));
     const infos = stored.map(({ name, cron, timezone, data, nextAt }) => {
       return { name: fromKeyName(name), cron, timezone, data: decode(data), nextAt: Number(nextAt) };
     });
@@ -84,7 +81,7 @@ export class RedisSchedules {
     return this.each(jobs, (job) => {
       const { name, cron, timezone } = job.schedule!;
       const lastAt = publishedAt(job);
-      const nextAt = planRun(cron, timezone, this.client.host.clock.now(), lastAt, lastAt);
+      const nextAt = planRun(cron, timezone, this.queue.client.host.clock.now(), lastAt, lastAt);
       this.send({ op: 'advance', id: job.id, name, lastAt, nextAt, skipped: job.skipped });
     });
   }
@@ -97,52 +94,53 @@ export class RedisSchedules {
       const correction = this.correctionOf(schedule);
       if (correction) this.send(correction);
     };
-    this.client
-      .callWithRetry<List<Schedule>>(this.address({ op: 'checkSchedules' }))
+    this.queue
+      .callWithRetry({ op: 'checkSchedules' })
       .then((stored) => this.each(items(stored), check))
       .catch(this.report)
       .finally(() => (this.checking = false));
   }
 
   /** A run that is due stays, since a missed one fires once. */
-  private correctionOf({ name, cron, timezone, nextAt: wrongAt, lastAt }: Schedule): Op | undefined {
-    const now = this.client.host.clock.now();
+  private correctionOf({
+    name,
+    cron,
+    timezone,
+    nextAt: wrongAt,
+    lastAt,
+  }: Schedule): QueueOp<'replan'> | undefined {
+    const now = this.queue.client.host.clock.now();
     if (Number(wrongAt) <= now) return undefined;
     const nextAt = planRun(cron, timezone, now, Number(lastAt ?? 0), Number(wrongAt));
     return nextAt === Number(wrongAt) ? undefined : { op: 'replan', name, wrongAt, nextAt };
   }
 
   private sendDeclared(ifUnclaimed: boolean): void {
-    const { declared, queue } = this;
-    const schedule = declared ? this.toOp(DECLARED_SCHEDULE, declared) : { name: DECLARED_SCHEDULE };
-    this.send({ ...schedule, op: 'declareSchedule', ifUnclaimed, leaseMs: queue.leaseMs });
+    const { declared } = this;
+    const schedule = declared ? this.planOf(DECLARED_SCHEDULE, declared) : { name: DECLARED_SCHEDULE };
+    this.send({ ...schedule, op: 'declareSchedule', ifUnclaimed });
   }
 
-  private toOp(name: string, { cron, timezone, payload: data }: ScheduleDraft): Op {
-    const now = this.client.host.clock.now();
+  private planOf(name: string, { cron, timezone, payload: data }: ScheduleDraft): Plan {
+    const now = this.queue.client.host.clock.now();
     // An interval counts from now, so an instance whose clock is a little behind must not plan a run for now.
     const start = intervalOf(cron) === undefined ? {} : { interval: true, lastAt: now };
-    return { op: 'schedule', name, cron, timezone, data, nextAt: nextRun(cron, timezone, now), ...start };
+    return { name, cron, timezone, data, nextAt: nextRun(cron, timezone, now), ...start };
   }
 
-  private address(op: Op): Op {
-    return { ...op, queue: this.queue.key, from: this.client.instance, priority: flipPriority(0) };
-  }
-
-  private send(op: Op): void {
-    this.client.callWithRetry(this.address(op)).catch(this.report);
+  private send<Name extends QueueOpName>(op: QueueOp<Name>): void {
+    this.queue.callWithRetry(op).catch(this.report);
   }
 
   /** Working out a time can take a millisecond, so the event loop gets its turns in between. */
   private async each<T>(all: Iterable<T>, act: (item: T) => void): Promise<void> {
     for (const item of all) {
       act(item);
-      for (let pause; (pause = this.client.host.pacer.check());) await pause;
+      for (let pause; (pause = this.queue.client.host.pacer.check());) await pause;
     }
   }
 
   private readonly report = (error: unknown): void => {
-    const { name } = this.queue;
-    this.client.report(`Could not store a schedule of queue ${show(name)}`, error, { queue: name });
+    this.queue.report(`Could not store a schedule of queue ${show(this.queue.name)}`, error);
   };
 }

@@ -3,12 +3,12 @@ export const WATCH = /* lua */ `
 -- Without a job, it has been removed. They have its data already, unless that is new.
 local function tellWatchers(watchers, job, newData)
   local serials = {}
-  for instance, serial in string.gmatch(watchers, '(%x+)/(%d+)') do
-    serials[instance] = serials[instance] or {}
-    table.insert(serials[instance], serial)
+  for to, serial in string.gmatch(watchers, '(%x+)/(%d+)') do
+    serials[to] = serials[to] or {}
+    table.insert(serials[to], serial)
   end
   if job then job.watchers, job.data = nil, newData end
-  for instance, list in pairs(serials) do notify({ type = 'changed', serials = list, job = job }, instance) end
+  for to, list in pairs(serials) do notify({ type = 'changed', serials = list, job = job }, to) end
 end
 
 local function changed(q, id, newData)

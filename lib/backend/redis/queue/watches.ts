@@ -2,13 +2,14 @@ import { BackendUnavailableError } from '../../../common/errors.js';
 import type { Cancel } from '../../../common/runtime/time.js';
 import type { MessageRef } from '../../../types/queue.js';
 import type { Watcher } from '../../backend.js';
-import { type Found, type Notices, toInfo, toLookup } from '../protocol.js';
+import { type Found, type Notices, infoOf, toLookup } from '../protocol.js';
 import type { ScriptClient } from '../script/client.js';
+import type { QueueClient } from '../script/queue-client.js';
 
 type Change = Notices['changed']['job'];
 
 interface Watch {
-  readonly queue: { readonly name: string; readonly key: string };
+  readonly queue: QueueClient;
   readonly watcher: Watcher;
   readonly message: MessageRef;
   serial: string;
@@ -51,8 +52,8 @@ export class Watches {
     try {
       if (!client.notices.isUp) await client.notices.send(async () => {});
       const lookup = toLookup(watch.job?.id ?? watch.message);
-      const op = { op: 'watch', queue: watch.queue.key, ...lookup, address: `${client.instance}/${serial}` };
-      const job = lookup && (await client.call<Found | undefined>(op));
+      const address = `${client.instance}/${serial}`;
+      const job = lookup && (await watch.queue.call({ op: 'watch', ...lookup, address }));
       if (!this.bySerial.has(serial)) return job && this.unwatch(watch, job.id, serial);
       // Ids start anew when Redis has lost the queue, so this may be somebody else's message.
       if (watch.job && watch.job.timestamp !== job?.timestamp)
@@ -72,10 +73,8 @@ export class Watches {
   }
 
   private unwatch({ queue }: Watch, id: string, serial: string): void {
-    const { client } = this;
-    const op = { op: 'unwatch', queue: queue.key, id, address: `${client.instance}/${serial}` };
     // An address that stays only costs some notices that nobody hears.
-    client.callWithRetry(op).catch(() => {});
+    queue.callWithRetry({ op: 'unwatch', id, address: `${this.client.instance}/${serial}` }).catch(() => {});
   }
 
   /** Reads each message again, since changes went unheard. */
@@ -96,12 +95,12 @@ export class Watches {
     if (!watch.job) return watcher.next(undefined);
     const { job } = watch;
     try {
-      const info = toInfo(queue.name, job);
+      const info = infoOf(queue.name, job);
       // Nothing happens in Redis when a delay ends.
       const fallDue = (): void => this.changed(watch, { ...job, state: 'ready' });
       if (info.dueAt) watch.cancelTimer = this.client.host.clock.at(info.dueAt, fallDue, false);
       if (old?.state === 'delayed' && job.state === 'running') {
-        watcher.next(toInfo(queue.name, { ...old, state: 'ready' }));
+        watcher.next(infoOf(queue.name, { ...old, state: 'ready' }));
       }
       const progressed = job.state === 'running' && (job.progress !== old?.progress || job.ats !== old?.ats);
       if (job.state !== old?.state || progressed) watcher.next(info);

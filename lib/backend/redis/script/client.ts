@@ -7,11 +7,11 @@ import { type Host, Phase } from '../../backend.js';
 import { Connection } from '../connection/connection.js';
 import type { Driver } from '../connection/driver.js';
 import { warnOfEviction } from '../connection/eviction.js';
-import { FORMAT } from '../program.lua.js';
-import type { Notices, Op } from '../protocol.js';
+import type { Notices } from '../protocol.js';
 import { dataLostError, isRefusal, scriptError } from './errors.js';
+import type { Answer, Op, OpName } from './operations.js';
 import { type Call, Outbox } from './outbox.js';
-import { Session } from './session.js';
+import { type Program, Session } from './session.js';
 
 /** After a loss of data, calls wait this long for the other instances to store their subscriptions again. */
 const RESTORE_MS = 500;
@@ -31,6 +31,11 @@ function ignore(): void {}
 /**
  * This instance's two connections. On one it runs operations, atomically and in the order of the calls,
  * with those of one turn of the event loop in one round trip. On the other it hears notices.
+ *
+ * While the connection is up, calls go straight out. When Redis refuses a batch, nothing of it or behind it has
+ * run, so all go out again on a new connection. When the connection breaks, what was out may have run: a `call`
+ * fails, and a `callWithRetry` goes out again. Until there is a new connection calls wait, and after some seconds
+ * all but those with retry fail. If Redis turns out to have lost data, what restores it overtakes them.
  */
 export class ScriptClient {
   readonly instance = randomBytes(8).toString('hex');
@@ -52,8 +57,14 @@ export class ScriptClient {
   private opened = false;
   private outage = false;
 
-  static async open(host: Host, driver: Driver, prefix: string): Promise<ScriptClient> {
-    const client = new ScriptClient(host, driver, prefix);
+  static async open(
+    host: Host,
+    driver: Driver,
+    program: Program,
+    prefix: string,
+    leaseMs: number,
+  ): Promise<ScriptClient> {
+    const client = new ScriptClient(host, driver, program, prefix, leaseMs);
     try {
       await Promise.all([client.call({ op: 'ping' }), client.notices.send(async () => {})]);
       await warnOfEviction(client.commands, driver.address, host.reporter);
@@ -68,13 +79,15 @@ export class ScriptClient {
   private constructor(
     readonly host: Host,
     private readonly driver: Driver,
+    program: Program,
     prefix: string,
+    readonly leaseMs: number,
   ) {
     this.root = `{${prefix}}`;
     // Channels are shared by all the databases of a server.
-    const channel = `${this.root}:${driver.db}:v${FORMAT}`;
+    const channel = `${this.root}:${driver.db}:v1`;
     const channels = [channel, `${channel}:${this.instance}`];
-    this.session = new Session(this.root, this.instance, channel, host.clock);
+    this.session = new Session(program, this.root, this.instance, [channel, leaseMs], host.clock);
     this.commands = new Connection(driver, {
       handshake: (redis) => this.session.resume(redis),
       // The script refuses the barrier for the same reason, and that starts the recovery.
@@ -100,7 +113,7 @@ export class ScriptClient {
   }
 
   /** Waits out a refusal for as long as it would wait for a connection. It never runs twice. */
-  call<T = void>(op: Op): Promise<T> {
+  call<Name extends OpName>(op: Op<Name>): Promise<Answer<Name>> {
     return this.add(op, false);
   }
 
@@ -108,7 +121,7 @@ export class ScriptClient {
    * Keeps its place through any outage, unless the application is closing. If it may have run already, it is
    * marked `again`.
    */
-  callWithRetry<T = void>(op: Op): Promise<T> {
+  callWithRetry<Name extends OpName>(op: Op<Name>): Promise<Answer<Name>> {
     return this.add(op, true);
   }
 
@@ -136,7 +149,7 @@ export class ScriptClient {
     this.outbox.release();
   }
 
-  private add<T>(op: Op, retry: boolean): Promise<T> {
+  private add<T>(op: object, retry: boolean): Promise<T> {
     return new Promise((resolve, reject) => {
       const call: Call = { op, text: JSON.stringify(op), retry, resolve, reject };
       if (!this.commands.failsAtOnce || this.outlasts(call, this.commands.unavailable()))
@@ -214,7 +227,7 @@ export class ScriptClient {
   /** Commands may have moved to a server whose notices the other connection does not get. Silence then drops it. */
   private checkNotices(): void {
     this.notices.send(() => new Promise<void>((heard) => this.events.once('echo', heard))).catch(ignore);
-    this.callWithRetry({ op: 'echo', from: this.instance }).catch(ignore);
+    this.callWithRetry({ op: 'echo' }).catch(ignore);
   }
 
   private up(): void {

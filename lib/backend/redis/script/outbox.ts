@@ -1,12 +1,11 @@
 import { type Cancel, nextTurn, realTimer } from '../../../common/runtime/time.js';
-import type { Op } from '../protocol.js';
 import { PART_SIZE } from './session.js';
 
 /** Batches this small let Redis work on one while this process prepares the next. */
 const BATCH_OPS = 32;
 
 export interface Call {
-  readonly op: Op;
+  readonly op: object;
   text: string;
   /** Whether it is safe to run twice, and outlasts an outage. */
   readonly retry: boolean;
@@ -19,7 +18,7 @@ export class Outbox {
   private waiting: Call[] = [];
   private readonly sent = new Set<Call[]>();
   private flushing = false;
-  private cancelHold: Cancel | undefined;
+  private cancelDelay: Cancel | undefined;
 
   constructor(
     private readonly canSend: () => boolean,
@@ -32,7 +31,7 @@ export class Outbox {
   }
 
   flush(): void {
-    if (this.cancelHold || !this.canSend()) return;
+    if (this.cancelDelay || !this.canSend()) return;
     const calls = this.waiting;
     this.waiting = [];
     for (let start = 0, end = 0; start < calls.length; start = end) {
@@ -65,21 +64,21 @@ export class Outbox {
     this.waiting = this.waiting.filter(keep);
   }
 
-  /** Sends the calls that `urgent` makes at once, and all others only after `holdMs`. */
-  overtake(urgent: () => void, holdMs: number): void {
+  /** Sends the calls that `urgent` makes at once, and all others only after `delayMs`. */
+  overtake(urgent: () => void, delayMs: number): void {
     const older = this.waiting;
     this.waiting = [];
     this.release();
     urgent();
     this.flush();
     this.waiting = this.waiting.concat(older);
-    this.cancelHold = realTimer(holdMs, () => this.release());
+    this.cancelDelay = realTimer(delayMs, () => this.release());
   }
 
-  /** Ends a hold. */
+  /** Ends the delay of `overtake`. */
   release(): void {
-    this.cancelHold?.();
-    this.cancelHold = undefined;
+    this.cancelDelay?.();
+    this.cancelDelay = undefined;
     this.flush();
   }
 

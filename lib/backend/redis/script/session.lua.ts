@@ -4,19 +4,19 @@ const UPLOAD_MS = 600_000;
 
 /** Refuses a call that is out of turn, or that Redis could not store. Otherwise `texts` holds its operations. */
 export const SESSION = /* lua */ `
-if (lastCall or '0') ~= ARGV[3] then return { err = 'REFUSED the call before this one is missing' } end
+if (lastCall or '0') ~= ARGV[4] then return { err = 'REFUSED the call before this one is missing' } end
 
 -- Whatever stops Redis from taking writes stops this first one, and so no operation is left half done.
 local function failure(...)
   local reply = redis.pcall(...)
   return type(reply) == 'table' and reply.err
 end
-local refusal, outOfMemory = failure('SET', session, ARGV[4], 'PX', ${SESSION_MS})
+local refusal, outOfMemory = failure('SET', session, ARGV[5], 'PX', ${SESSION_MS})
 -- A full Redis refuses a script only until its first write, and allows one that adds nothing. The operations
 -- that add data must fail, but consumers go on and make room.
 if refusal and string.find(refusal, 'OOM') then
   outOfMemory = refusal
-  refusal = failure('PERSIST', KEYS[1]) or failure('SET', session, ARGV[4], 'PX', ${SESSION_MS})
+  refusal = failure('PERSIST', KEYS[1]) or failure('SET', session, ARGV[5], 'PX', ${SESSION_MS})
 end
 if refusal then return { err = 'REFUSED ' .. refusal } end
 
@@ -28,7 +28,7 @@ end
 -- Without its session, the caller finds that data is lost, and the others are told.
 if hadBindings and call('EXISTS', root .. ':bindings') == 0 then
   call('DEL', hadBindingsKey, session)
-  notify({ type = 'evicted', from = string.match(session, '%x+$') })
+  notify({ type = 'evicted', from = instance })
   return { err = 'REFUSED the durable subscriptions are missing' }
 end
 
@@ -37,7 +37,7 @@ local function bindingsChanged()
 end
 
 -- An operation that is too large for one call comes in parts.
-local texts, upload = { unpack(ARGV, 5) }, session .. ':upload'
+local texts, upload = { unpack(ARGV, 6) }, session .. ':upload'
 if texts[1] == 'first' or texts[1] == 'next' then
   if texts[1] == 'first' then call('UNLINK', upload) end
   call('APPEND', upload, texts[2])
@@ -57,7 +57,7 @@ function ops.goodbye()
   call('DEL', session)
 end
 
-function ops.echo(op)
-  notify({ type = 'echo' }, op.from)
+function ops.echo()
+  notify({ type = 'echo' }, instance)
 end
 `;

@@ -1,14 +1,15 @@
 import type { Redis } from 'ioredis';
-import { createHash } from 'node:crypto';
 import type { Clock } from '../../../common/runtime/time.js';
-import { buildScript } from '../program.lua.js';
+import type { Op } from './operations.js';
 import { SESSION_MS } from './session.lua.js';
 
 /** Each script call is answered, so an upload in parts of this size shows progress even on a slow link. */
 export const PART_SIZE = 256 * 1024;
 
-const SCRIPT = buildScript();
-const SHA = createHash('sha1').update(SCRIPT).digest('hex');
+export interface Program {
+  readonly source: string;
+  readonly sha: string;
+}
 
 type Args = readonly (string | Buffer)[];
 
@@ -28,9 +29,10 @@ export class Session {
   private answered = 0;
 
   constructor(
+    private readonly program: Program,
     root: string,
     instance: string,
-    private readonly channel: string,
+    private readonly settings: readonly [channel: string, leaseMs: number],
     private readonly clock: Clock,
   ) {
     this.key = `${root}:session:${instance}`;
@@ -46,7 +48,11 @@ export class Session {
     this.answered = stored;
     const hello = (whole: boolean): Promise<unknown> => {
       this.previous = stored;
-      return this.evaluate(redis, [JSON.stringify({ op: 'hello', dataLost: this.dataLost })], whole);
+      return this.evaluate(
+        redis,
+        [JSON.stringify({ op: 'hello', dataLost: this.dataLost } satisfies Op<'hello'>)],
+        whole,
+      );
     };
     await hello(false)
       .catch((error: Error) => (error.message.startsWith('NOSCRIPT') ? hello(true) : Promise.reject(error)))
@@ -77,12 +83,14 @@ export class Session {
   }
 
   private evaluate(redis: Redis, rest: Args, whole = false): Promise<string[]> {
-    const { keys, previous } = this;
+    const { keys, previous, program } = this;
     const number = (this.previous = ++this.issued);
-    const args = [keys.length, ...keys, this.channel, this.clock.now(), previous, number, ...rest];
-    return redis.call(whole ? 'eval' : 'evalsha', [whole ? SCRIPT : SHA, ...args]).then((answers) => {
-      this.answered = number;
-      return answers as string[];
-    });
+    const args = [keys.length, ...keys, ...this.settings, this.clock.now(), previous, number, ...rest];
+    return redis
+      .call(whole ? 'eval' : 'evalsha', [whole ? program.source : program.sha, ...args])
+      .then((answers) => {
+        this.answered = number;
+        return answers as string[];
+      });
   }
 }

@@ -1,0 +1,126 @@
+// What this process can ask of the Lua script. Each is a function `ops.<name>`, whose comment says what it does.
+import type { MessageState, PublishResult } from '../../../types/queue.js';
+import type { Counts, QueueOverview } from '../../backend.js';
+import type { Found, Job, JobDraft, List, Lookup, Schedule } from '../protocol.js';
+
+/** Without `maxSize` there is none. Without `wait`, a publish that does not fit is refused. */
+export type Bound = { maxSize?: number; wait?: true };
+/** A publish's place among those of this instance that wait for room. */
+export type Ticket = { ticket?: number; waited?: boolean; pastBound?: boolean };
+export type NoRoom =
+  { waitFor: string[] } | { full: { queue: string; size: number; maxSize: number; needed: number } };
+/** A durable subscription as JSON. Without one, the queue's is removed. */
+export type Binding = { queue: string; binding?: string };
+export type Action = 'remove' | 'revive' | 'promote';
+/** Why a job is no longer this instance's: it was cancelled, or went back to the queue. */
+export type Loss = 'removed' | 'expired';
+export type Lock = { id: string; token: string; starts?: string };
+export type Pin = { id: string; token: string; group: string };
+export type Plan = {
+  name: string;
+  cron: string;
+  timezone?: string;
+  data: unknown;
+  nextAt: number;
+  lastAt?: number;
+  interval?: boolean;
+};
+export type SetChange = { cleared?: boolean; added: List<string>; deleted: List<string> };
+type ByEnd = { dead?: number; completed?: number };
+
+export interface Settlement {
+  outcome: 'completed' | 'dead' | 'retrying' | 'returned';
+  /** For a retry. */
+  delayMs?: number;
+  costsAttempt?: boolean;
+  wholeQueue?: boolean;
+  lastError?: string;
+  /** For an end: whether the job is kept, among how many, and with what. */
+  keep?: boolean;
+  max?: number;
+  value?: string;
+  death?: string;
+  progress?: string;
+  /** What requests are told. */
+  ending?: string;
+  resultLeftOut?: boolean;
+  publishes?: { queue: string; draft: JobDraft }[];
+  /** For a job of a group, and whether its handler still runs. */
+  group?: string;
+  handling?: boolean;
+}
+
+/** By name, the arguments and the answer. These are also given `queue`, a key name. */
+interface OnQueue {
+  publish: [Ticket & { drafts: JobDraft[]; bound: Bound; follows?: boolean }, List<PublishResult> | NoRoom];
+  count: [unknown, Counts & { blocked: number }];
+  overview: [unknown, Omit<QueueOverview, 'name'> & { used: boolean }];
+  get: [Lookup, Found | undefined];
+  list: [{ state: MessageState; offset: number; limit: number }, List<string>];
+  watch: [Lookup & { address: string }, Found | undefined];
+  unwatch: [{ id: string; address: string }, void];
+  act: [{ action: Action; state: MessageState | 'blocked' } & (Lookup | { limit: number }), number];
+  cancel: [Lookup, boolean];
+  pause: [{ paused: boolean }, void];
+  endHold: [unknown, void];
+  removeQueue: [unknown, boolean];
+  moveEntries: [{ items: object[]; removed: string[] }, void];
+
+  take: [
+    { token: string; count: number; limiter?: { max: number; duration: number }; mayWait: boolean },
+    { jobs: List<Job>; waitMs?: number },
+  ];
+  untake: [{ token: string }, void];
+  progress: [Lock & { progress?: string }, void];
+  renew: [{ leases: Lock[] }, (Loss | false)[]];
+  excuse: [{ leases: Omit<Lock, 'token'>[]; excused: boolean; overruns?: number }, void];
+  settle: [Lock & Settlement & { stalls?: string }, Loss | 'stored' | 'superseded' | 'watched'];
+  renewPins: [{ leases: Pin[] }, void];
+  unpin: [Pin, void];
+  heartbeat: [{ max?: number; collected: number }, void];
+  leave: [unknown, void];
+  upkeep: [
+    { keep: ByEnd; max: ByEnd; restMs: number; everyMs: number; declares: boolean },
+    { busy: boolean; more?: boolean; ready: boolean; misplanned: boolean; undeclared?: boolean },
+  ];
+
+  schedule: [Plan, Schedule | undefined];
+  declareSchedule: [(Plan | { name: string }) & { ifUnclaimed: boolean }, void];
+  unschedule: [{ name: string }, boolean];
+  replan: [{ name: string; wrongAt: string; nextAt: number }, void];
+  advance: [{ id: string; name: string; lastAt: number; nextAt: number; skipped?: boolean }, void];
+  schedules: [unknown, List<Schedule>];
+  checkSchedules: [unknown, List<Schedule>];
+}
+
+interface OnPrefix {
+  hello: [{ dataLost: boolean }, void];
+  ping: [unknown, void];
+  echo: [unknown, void];
+  health: [unknown, void];
+  goodbye: [unknown, void];
+  idle: [unknown, { busy: boolean; waitMs?: number }];
+  queues: [{ cursor?: string }, { cursor?: string; names?: List<string> }];
+  dropTicket: [Ticket, void];
+  topic: [
+    Ticket & { segments: string[]; draft: JobDraft; changes: Binding[]; unstored?: Binding[] },
+    number | NoRoom,
+  ];
+  bind: [{ changes: Binding[] }, void];
+  endMove: [{ bindings: Binding[] }, void];
+  exchange: [
+    { set: string; since?: number; change?: SetChange; claims?: string[] },
+    { version: number; missed?: List<string>; won: List<boolean> },
+  ];
+  scan: [{ set: string; cursor: string; count: number }, [string, List<string>]];
+  renameMovedSet: [{ set: string; moved: string }, void];
+}
+
+type Operations = OnQueue & OnPrefix;
+export type OpName = keyof Operations;
+export type QueueOpName = keyof OnQueue;
+export type Answer<Name extends OpName> = Operations[Name][1];
+/** An operation on a queue, which has yet to be named. */
+export type QueueOp<Name extends QueueOpName> = { op: Name } & OnQueue[Name][0];
+export type Op<Name extends OpName = OpName> = { op: Name } & Operations[Name][0] &
+  (Name extends QueueOpName ? { queue: string } : unknown);
