@@ -16,7 +16,7 @@ import { decode, encode } from '../common/codec/codec.js';
 import { show } from '../common/describe.js';
 import { Client } from './client.js';
 import { connect } from './connect.js';
-import { GuestQueue } from './guest-queue.js';
+import { guestQueue } from './guest-queue.js';
 import { type Declarations, SelfService } from './self-service.js';
 
 const EMPTY = {
@@ -65,7 +65,7 @@ export class GuestStorage implements Storage {
   }
 
   stored(name: string): BackendQueue {
-    return new GuestQueue(name, this.host, this.client, (settings) => {
+    return guestQueue(name, this.host, this.client, (settings) => {
       this.declared.queues.set(name, settings);
       this.selfService?.declare(name);
     });
