@@ -1,10 +1,8 @@
-import { describe, expect, it, jest } from '@jest/globals';
+import { describe, expect, it } from '@jest/globals';
 import { Test } from '@nestjs/testing';
 import { displayable } from '../../lib/bull-board/displayable.js';
 import { TinyMqBoardModule } from '../../lib/bull-board/index.js';
-import type { Engine } from '../../lib/engine/engine.js';
 import { fileBackend, PermanentError } from '../../lib/index.js';
-import { ENGINE } from '../../lib/nest/tokens.js';
 import { createTestKit } from '../../lib/testing/index.js';
 import { aborted, boot, gate, range, tempDir, until } from '../support/app.js';
 import { eachBackend } from '../support/backends.js';
@@ -318,15 +316,6 @@ describe('the board', () => {
     const { body } = await call('GET', 'queues?activeQueue=q&status=failed&jobsPerPage=100');
     expect(dataOf(body.queues[0])).toEqual(range(300).slice(200).reverse());
   });
-
-  it('reads only one page of a million messages', async () => {
-    const { app, mq, view } = await bootBoard(boot, { queues: { q: {} } });
-    for (let i = 0; i < 100; i++) await mq.publishMany('q', Array(10_000).fill({ data: i }));
-    const list = jest.spyOn(app.get<Engine>(ENGINE).queues.find('q').backend, 'list');
-    const { counts, jobs } = await view('q', 'waiting', 100_000);
-    expect([counts.waiting, jobs.at(-1).id]).toEqual([1_000_000, '1000000']);
-    expect(list.mock.calls).toEqual([['ready', 999_990, 10]]);
-  }, 120_000);
 
   it('shows a payload that contains itself, and cuts a huge one short', () => {
     const cycle: unknown[] = [1];

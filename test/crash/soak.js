@@ -13,13 +13,17 @@ const JEST = [
 const PARTS = {
   install: {
     title: 'Installing the tarball, from a git URL, and with npm and pnpm beside older peers',
-    run: install,
+    run: () => jest('package/*'),
   },
+  recipes: { title: "The manual's examples that need other packages", run: recipes },
   disk: {
     title: 'Every fault of the simulated disk, damage at every byte, and more random histories',
     run: sweepDisk,
   },
-  volume: { title: 'A set file of half a gigabyte, and a log that must stay small', run: volume },
+  volume: {
+    title: 'A huge set file, a million messages on the board, and a log that must stay small',
+    run: () => jest('*/volume'),
+  },
   kills: { title: 'Kills under load', usage: '[rounds]', run: kill },
   redis: {
     title: 'Cuts, refusals, failovers and kills on Redis',
@@ -34,22 +38,19 @@ const PARTS = {
   },
 };
 
+function recipes() {
+  node(['scripts/install.js', 'test/observability']);
+  jest('observability/*');
+}
+
 function sweepDisk() {
   node([...JEST, 'test/crash/simulated-disk', 'test/crash/set-log', 'test/crash/damage'], { SWEEP: 'all' });
   node([...JEST, 'test/crash/model', 'test/crash/progress'], { MODEL_RUNS: '150' });
 }
 
-function install() {
-  node([...JEST, '--selectProjects=nest12', '--testMatch=**/test/package/*.soak.ts']);
-}
-
-function volume() {
-  node([...JEST, '--selectProjects=nest12', '--testMatch=**/test/crash/*.soak.ts']);
-}
-
 function disturbRedis(seed = '1', faults = '60') {
   const env = { SEED: `${multipleOf(1, seed)}`, FAULTS: `${multipleOf(1, faults)}` };
-  node([...JEST, '--selectProjects=nest12', '--testMatch=**/test/redis/*.soak.ts'], env);
+  jest('redis/*', env);
 }
 
 async function kill(argument = '1000') {
@@ -68,6 +69,10 @@ async function passMessages(argument = '10000000', keysHeld = false) {
   console.log(
     `  Memory: ${early.toFixed(1)} MiB early, ${late.toFixed(1)} MiB late. Log: at most ${disk.toFixed(1)} MiB`,
   );
+}
+
+function jest(files, env) {
+  node([...JEST, '--selectProjects=nest12', `--testMatch=**/test/${files}.soak.ts`], env);
 }
 
 function node(args, env) {

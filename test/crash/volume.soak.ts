@@ -1,4 +1,4 @@
-// `npm run soak volume`, which CI runs too.
+// Part of `npm run soak volume`, which CI runs too.
 import { expect, it } from '@jest/globals';
 import { constants } from 'node:buffer';
 import * as fs from 'node:fs';
