@@ -52,10 +52,14 @@ it('runs each recipe of the manual with the real package', async () => {
     ['mail', '1', '1'],
     ['mail', '2', '2'],
     ['mail', '3', undefined],
+    ['mail', '4', undefined],
+    ['mail', '5', undefined],
+    ['mail', '6', '7'],
+    ['mail', '7', '8'],
   ]);
 
   const [{ inRequests, inHandlers }] = lines('nestjs-cls');
-  expect([new Set(inRequests).size, inHandlers]).toEqual([2, [...inRequests, null]]);
+  expect([new Set(inRequests).size, inHandlers]).toEqual([2, [...inRequests, null, '7']]);
 
   expect(lines('sentry')).toEqual([
     { error: 'ada failed', user: 'ada', queue: 'mail', breadcrumbs: ['ada'] },

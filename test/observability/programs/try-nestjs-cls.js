@@ -1,4 +1,4 @@
-import { ClsService } from 'nestjs-cls';
+import { CLS_ID, ClsService } from 'nestjs-cls';
 import { AppModule } from './nestjs-cls.js';
 import { print, serve } from './serve.js';
 
@@ -9,5 +9,7 @@ mq.consume('mail', () => inHandlers.push(cls.getId()));
 await get('/mail');
 await get('/mail');
 await mq.publish('mail', 'from no request');
+// An `idGenerator` may give a number.
+await cls.runWith({ [CLS_ID]: 7 }, () => mq.publish('mail', 'hello'));
 await app.close();
 print({ inRequests, inHandlers });
