@@ -6,7 +6,7 @@ import { compileSources, run } from '../support/typescript.js';
 
 const MODULES = 'test/observability/node_modules';
 
-/** The examples that begin with a file name, on every page but the one that recipes.spec.ts covers. */
+/** The examples that begin with a file name, on every page but the one that recipes.soak.ts covers. */
 const examples = readdirSync('docs')
   .filter((page) => page.endsWith('.md') && page !== 'observability.md')
   .flatMap((page) => [

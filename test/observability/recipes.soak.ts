@@ -1,3 +1,4 @@
+// Part of `npm run soak recipes`, which CI runs too.
 import { expect, it } from '@jest/globals';
 import { cpSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
