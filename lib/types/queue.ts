@@ -12,7 +12,7 @@ export interface QueueMessage<T = unknown> {
   readonly data: T;
   /** From 1. */
   readonly attempt: number;
-  /** Epoch milliseconds. */
+  /** Epoch milliseconds. For a schedule's run, the time for which it was planned. */
   readonly publishedAt: number;
   readonly headers: MessageHeaders;
   /** Aborts on a timeout, on `cancel`, and when shutdown runs out of time. */
@@ -84,7 +84,7 @@ export interface PublishOptions<Header = string> {
   priority?: number;
   /** While a message with this key is unfinished, no second one is added. Default none. */
   dedupeKey?: string;
-  /** With `'latest'`, a duplicate replaces the unfinished message's data. By default it is ignored. */
+  /** With `'latest'`, a duplicate replaces the unfinished message's data, and its delay and priority if it gives them. */
   dedupe?: 'latest';
   /** Milliseconds after the publish for which `dedupeKey` stays taken, even once completed. Default 0. */
   dedupeMs?: number;

@@ -84,6 +84,7 @@ export class ReferenceQueue {
         Object.assign(twin, {
           data,
           time,
+          priority: item.priority ?? twin.priority,
           replaced: twin.state === 'running',
           crashes: 0,
           overruns: 0,

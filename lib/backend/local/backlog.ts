@@ -233,23 +233,28 @@ export class Backlog {
   }
 
   /**
-   * Gives an unfinished message the draft's data, and its delay if it has one. Crashes were the old data's
-   * doing, so they are forgotten. Returns the way back.
+   * Gives an unfinished message the draft's data, and its delay and priority if it has them. Crashes were
+   * the old data's doing, so they are forgotten. Returns the way back.
    */
   private replace(entry: Entry, draft: Draft): () => void {
     const { body, lease } = entry;
-    const { time, crashes, overruns } = entry.attributes;
+    const { time, priority, crashes, overruns } = entry.attributes;
     const before = lease && { superseded: lease.superseded, countsCrash: lease.countsCrash };
     const apply = (newBody: Body | undefined, change: Partial<Attributes>): void => {
       entry.body = newBody;
       if (entry.waiting) this.enqueue(entry, { ...entry.attributes, ...change });
       else this.lists.move(entry, entry.state, { ...entry.attributes, ...change });
     };
-    apply(draft, { time: draft.dueAt ?? time, crashes: 0, overruns: undefined });
+    apply(draft, {
+      time: draft.dueAt ?? time,
+      priority: draft.priority ?? priority,
+      crashes: 0,
+      overruns: undefined,
+    });
     if (lease) Object.assign(lease, { superseded: true, countsCrash: false });
     return () => {
       if (lease) Object.assign(lease, before);
-      if (entry.body === draft) apply(body, { time, crashes, overruns });
+      if (entry.body === draft) apply(body, { time, priority, crashes, overruns });
       this.wake();
     };
   }
