@@ -13,6 +13,14 @@ export function reportLostResult(reporter: Reporter, queue: string, id: string, 
   reporter.fault(what, error, { queue });
 }
 
+export function warnOfUndeclared(reporter: Reporter, queue: string, count: number, subscribed = false): void {
+  reporter.warn(
+    `Queue ${show(queue)} is no longer declared, but has ${count} stored message(s)` +
+      (subscribed ? ', and its durable subscription adds more' : '') +
+      '. They are kept: declare it again to handle them, or call removeQueue().',
+  );
+}
+
 export function hasConsumerError(queue: string): ConfigurationError {
   return new ConfigurationError(`Queue ${show(queue)} has a consumer. Stop it before you remove the queue.`);
 }

@@ -1,6 +1,5 @@
 import { decode, encode } from '../../common/codec/codec.js';
 import { PatternIndex } from '../../common/collections/pattern-index.js';
-import { show } from '../../common/describe.js';
 import {
   DEFAULT_SETTINGS,
   type Host,
@@ -13,6 +12,7 @@ import {
   type Storage,
   type TopicBus,
 } from '../backend.js';
+import { warnOfUndeclared } from '../errors.js';
 import { RETRY_MS } from './committer.js';
 import { Capacity } from './controls/capacity.js';
 import { Quarantine } from './controls/quarantine.js';
@@ -164,11 +164,7 @@ export abstract class LocalStorage implements Storage {
   private warnOfUndeclared(): void {
     for (const { name, declared, backlog } of this.queues.values()) {
       const count = backlog.unfinished + backlog.lists.size(State.Dead);
-      if (declared || count === 0) continue;
-      this.host.reporter.warn(
-        `Queue ${show(name)} is no longer declared, but has ${count} stored message(s). They are kept: ` +
-          'declare it again to handle them, or call removeQueue().',
-      );
+      if (!declared && count > 0) warnOfUndeclared(this.host.reporter, name, count);
     }
   }
 }

@@ -8,6 +8,8 @@ import { type Cancel, realTimer } from '../../../common/runtime/time.js';
 const TICK_MS = 250;
 const TIMEOUT_TICKS = 14;
 const HEARTBEAT_TICKS = 8;
+/** A connection that works is never quiet for longer. */
+export const HEARTBEAT_MS = HEARTBEAT_TICKS * TICK_MS;
 
 /** What a connection connects to. */
 export interface Server {
