@@ -1,3 +1,11 @@
+/** Marks the prototype of `TinyMqError` in every copy of this package. */
+const BASE = Symbol.for('nestjs-tiny-mq.error');
+
+function prototypesOf(value: unknown): object[] {
+  const prototype = Object(value) === value ? Reflect.getPrototypeOf(value as object) : null;
+  return prototype ? [prototype, ...prototypesOf(prototype)] : [];
+}
+
 /** The base of every error this library throws. `code` is stable; messages are for people. */
 export abstract class TinyMqError extends Error {
   abstract readonly code: string;
@@ -5,6 +13,24 @@ export abstract class TinyMqError extends Error {
   constructor(message?: string, options?: { cause?: unknown }) {
     super(message, options);
     this.name = new.target.name;
+  }
+
+  /** @internal */
+  get [BASE](): true {
+    return true;
+  }
+
+  /**
+   * An error from the other build, ESM or CommonJS, is an instance of the class with the same name here.
+   * @internal
+   */
+  static override [Symbol.hasInstance](value: unknown): boolean {
+    if (super[Symbol.hasInstance](value)) return true;
+    const chain = prototypesOf(value);
+    const base = chain.findIndex((prototype) => Object.hasOwn(prototype, BASE));
+    if (base < 0 || chain[base] === TinyMqError.prototype) return false;
+    if (this === TinyMqError) return true;
+    return Object.getPrototypeOf(this) === TinyMqError && chain[base - 1]?.constructor.name === this.name;
   }
 }
 

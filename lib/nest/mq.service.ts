@@ -2,6 +2,7 @@ import { Inject, Injectable } from '@nestjs/common';
 import type { Observable } from 'rxjs';
 import * as check from '../common/check.js';
 import { show } from '../common/describe.js';
+import { Shared } from '../common/shared-class.js';
 import type { Engine } from '../engine/engine.js';
 import { toMessageRef } from '../queue/publish-options.js';
 import { consumerOptions } from '../queue/queue-options.js';
@@ -30,6 +31,7 @@ import { ENGINE } from './tokens.js';
 const checkPage = check.shape<PageOptions>({ offset: check.wholeNumber, limit: check.wholeNumber });
 
 /** Publishes to queues, and inspects and controls them. */
+@Shared('MqService')
 @Injectable()
 export class MqService {
   /** What happens to messages in this process. Costs nothing while nobody subscribes. */

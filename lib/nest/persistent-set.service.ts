@@ -1,10 +1,12 @@
 import { Inject, Injectable } from '@nestjs/common';
+import { Shared } from '../common/shared-class.js';
 import type { Engine } from '../engine/engine.js';
 import { PersistentSet } from '../set/persistent-set.js';
 import type { Sets } from '../set/sets.js';
 import { ENGINE } from './tokens.js';
 
 /** The set named `default`, and the way to all others. */
+@Shared('PersistentSetService')
 @Injectable()
 export class PersistentSetService extends PersistentSet {
   readonly #sets: Sets;

@@ -1,6 +1,7 @@
 import { Inject, Injectable } from '@nestjs/common';
 import type { Observable } from 'rxjs';
 import { show } from '../common/describe.js';
+import { Shared } from '../common/shared-class.js';
 import type { Engine } from '../engine/engine.js';
 import { checkBufferOptions, checkSubscribeOptions, patternList } from '../topic/subscribe-options.js';
 import type { Topics } from '../topic/topics.js';
@@ -15,6 +16,7 @@ import type {
 import { ENGINE } from './tokens.js';
 
 /** Publishes to topics, and subscribes to them. */
+@Shared('PubSubService')
 @Injectable()
 export class PubSubService {
   readonly #topics: Topics;

@@ -1,5 +1,6 @@
 import { refuse } from '../common/check.js';
 import { MAX_VALUE_LENGTH } from '../common/collections/set-limits.js';
+import { Shared } from '../common/shared-class.js';
 import type { SetState } from './set-state.js';
 
 function checkText(value: unknown, path: string): asserts value is string {
@@ -15,6 +16,7 @@ function checkStorable(value: unknown, path: string): asserts value is string {
  * Up to 8 million strings, compared exactly, that survive a restart. Changes are stored within
  * `flushIntervalMs`, and those a handler made no later than its message's completion.
  */
+@Shared('PersistentSet')
 export class PersistentSet implements Iterable<string> {
   private readonly state: SetState;
 
