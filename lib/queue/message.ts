@@ -1,5 +1,6 @@
 import type { Lease } from '../backend/lease.js';
 import type { BatchMessage, MessageHeaders, QueueMessage } from '../types/queue.js';
+import { LAZY, spreadable } from './spreadable.js';
 
 export const NO_HEADERS: MessageHeaders = Object.freeze({});
 
@@ -31,6 +32,11 @@ export class Message implements QueueMessage {
     this.headers = meta?.headers === undefined ? NO_HEADERS : { ...meta.headers };
     this.#lease = lease;
     if (meta?.topic !== undefined) Object.assign(this, { topic: meta.topic });
+    return spreadable(this);
+  }
+
+  get [LAZY](): string[] {
+    return Array.isArray(this.#lease.run?.argument) ? ['signal', 'progress', 'fail'] : ['signal', 'progress'];
   }
 
   get [LEASE](): Lease {

@@ -51,10 +51,9 @@ export class TreeBuilder {
 
   private value(value: unknown, depth: number): unknown {
     if (this.countScalar(value)) return value;
-    return this.counted(
-      typeof value === 'object' ? this.object(value!, depth) : this.primitive(value),
-      value,
-    );
+    // As in JSON, a function may have a `toJSON`. A message's `progress` has.
+    const isObject = typeof value === 'object' || (typeof value === 'function' && 'toJSON' in value);
+    return this.counted(isObject ? this.object(value!, depth) : this.primitive(value), value);
   }
 
   /** Tells whether JSON keeps the value as it is. The loops ask this first, as V8 can inline it. */
