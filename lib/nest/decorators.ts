@@ -29,10 +29,23 @@ export function Subscribe<const P extends string>(
   }) as HandlerDecorator<TopicData<P>>;
 }
 
+type Pipe = Type<PipeTransform> | PipeTransform;
+
+/** As the options of Nest 12's `@Body`, whose type Nest 11 lacks. */
+interface MessageDataOptions {
+  /** A Standard Schema, for a pipe such as `StandardSchemaValidationPipe`. Needs Nest 12. Default none. */
+  schema?: { readonly '~standard': object };
+  /** Default none. */
+  pipes?: Pipe[];
+}
+
 /** Injects the message's payload, through any pipes. For a batch, the array of payloads. */
-export function MessageData(...pipes: (Type<PipeTransform> | PipeTransform)[]): ParameterDecorator {
+export function MessageData(options: MessageDataOptions): ParameterDecorator;
+/** Injects the message's payload, through any pipes. For a batch, the array of payloads. */
+export function MessageData(...pipes: Pipe[]): ParameterDecorator;
+export function MessageData(...given: (Pipe | MessageDataOptions)[]): ParameterDecorator {
   // ValidationPipe passes over custom parameters by default, but checks a body.
-  return Body(...pipes);
+  return Body(...(given as Pipe[]));
 }
 
 const currentMessage = createParamDecorator((_, context) => context.getArgByIndex<unknown>(0));

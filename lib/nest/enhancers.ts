@@ -1,13 +1,26 @@
-import type { Type } from '@nestjs/common';
 import type { ContextId, ExternalContextCreator, ModuleRef } from '@nestjs/core';
 import { isObservable, lastValueFrom } from 'rxjs';
-import { Refusal } from '../queue/retry.js';
-import { localContextCreator, lookInModuleOf, METADATA, type ProviderWrapper } from './nest-internals.js';
+import { showError } from '../common/describe.js';
+import { ConfigurationError, RetryLater } from '../common/errors.js';
+import { isRetryLater, Refusal } from '../queue/retry.js';
+import type { BatchMessage } from '../types/queue.js';
+import type { HandlerMethod, Instance, Method } from './handler-method.js';
+import {
+  argumentsHost,
+  enhancerWrapper,
+  type Filter,
+  filtersOf,
+  localContextCreator,
+  METADATA,
+  overriding,
+  type ProviderWrapper,
+} from './nest-internals.js';
+import { sift } from './sift.js';
 
-export type Method = (argument: object) => unknown;
-export type Instance = Record<string | symbol, Method>;
-type Injected = Record<string, { pipes?: unknown[] }>;
-type Step = (...args: unknown[]) => unknown;
+/** Calls a handler with a message, or with the array of a batch. */
+export type Call = (argument: object) => unknown;
+
+const CONTEXT_TYPE = 'tinymq';
 
 /** What `@MessageData()` injects. */
 const parameters = {
@@ -16,80 +29,133 @@ const parameters = {
   },
 };
 
-/** The guards, interceptors, pipes and filters of a method that are given as classes, not as instances. */
-export function enhancerClasses(instance: Instance, key: string | symbol): Type[] {
-  const { parameters, ...kinds } = METADATA;
-  const injected = (Reflect.getMetadata(parameters, instance.constructor, key) ?? {}) as Injected;
-  const lists = [
-    ...Object.values(kinds).flatMap((kind) =>
-      [instance.constructor, instance[key]].map((target): unknown => Reflect.getMetadata(kind, target)),
-    ),
-    ...Object.values(injected).map(({ pipes }) => pipes),
-  ];
-  return lists.flat().filter((enhancer): enhancer is Type => typeof enhancer === 'function');
+/** Nest's own rejects an Observable that completes without a value. */
+function lastValue(result: unknown): unknown {
+  return isObservable(result) ? lastValueFrom(result, { defaultValue: undefined }) : result;
 }
 
-/** Applies the guards, interceptors, pipes and filters of a method and its class. */
+/** `RetryLater` is no failure, so a filter for all errors does not get it. */
+function catches({ exceptionMetatypes: types }: Filter, error: unknown): boolean {
+  const matching = types.filter((type) => error instanceof type);
+  if (!isRetryLater(error)) return types.length === 0 || matching.length > 0;
+  return matching.some((type) => Object.create(type.prototype as object) instanceof RetryLater);
+}
+
+/** What a filter answers for an error. Nest's own way would also log each error that none answers for. */
+async function filtered(filters: Filter[], error: unknown, argument: object): Promise<unknown> {
+  const answer = filters
+    .find((each) => catches(each, error))
+    ?.func(error, argumentsHost(argument, CONTEXT_TYPE));
+  if (answer === undefined) throw error;
+  return lastValue(await Promise.resolve(answer));
+}
+
+/** Applies the guards, interceptors, pipes and filters of one handler. */
 export class Enhancers {
-  /** The messages that a guard or a pipe has refused. */
+  /** The messages and batches that a guard or a pipe has refused. */
   private readonly refused = new WeakSet<object>();
-  private creator: ExternalContextCreator | undefined;
+  /** One for each handler, since older Nest caches parameters by the names of the class and the method. */
+  private readonly creator: ExternalContextCreator | undefined;
 
-  constructor(private readonly moduleRef: ModuleRef) {}
-
-  /** Without enhancers, the result is the bare method. */
-  bind(provider: ProviderWrapper, instance: Instance, key: string | symbol, contextId?: ContextId): Method {
-    const method = instance[key];
-    const has = (kind: string): boolean =>
-      Reflect.hasMetadata(kind, method) || Reflect.hasMetadata(kind, instance.constructor);
-    const filters = has(METADATA.filters);
-    const injects = Reflect.hasMetadata(METADATA.parameters, instance.constructor, key);
-    if (!filters && !injects && !has(METADATA.guards) && !has(METADATA.interceptors)) {
-      return method.bind(instance);
+  /** Builds the classes among them that Nest has passed over. */
+  static async of(method: HandlerMethod, moduleRef: ModuleRef): Promise<Enhancers> {
+    const { label, provider, parameters } = method;
+    const unread = parameters.some(({ schema, pipes }) => schema && !pipes?.length);
+    if (unread && method.enhancers(METADATA.pipes).length === 0) {
+      throw new ConfigurationError(
+        `${label} has a schema, but no pipe to apply it: global pipes do not act on handlers. ` +
+          'Add pipes: [StandardSchemaValidationPipe] beside the schema.',
+      );
     }
-    const creator = (this.creator ??= this.makeCreator());
-    lookInModuleOf(creator, provider);
-    const enhanced = creator.create(
+    const classes: ProviderWrapper[] = [];
+    for (const type of new Set(method.enhancerClasses)) {
+      try {
+        classes.push(await enhancerWrapper(provider, moduleRef, type));
+      } catch (cause) {
+        throw new ConfigurationError(
+          `${label} uses ${type.name}, which cannot be built: ${showError(cause)}`,
+          { cause },
+        );
+      }
+    }
+    return new Enhancers(method, classes, moduleRef);
+  }
+
+  private constructor(
+    readonly method: HandlerMethod,
+    /** Those that Nest instantiates. */
+    readonly classes: ProviderWrapper[],
+    moduleRef: ModuleRef,
+  ) {
+    const { guards, interceptors, filters } = METADATA;
+    const any = [guards, interceptors, filters].some((kind) => method.enhancers(kind).length > 0);
+    if (any || method.parameters.length > 0) this.creator = localContextCreator(moduleRef, method);
+  }
+
+  /** The method is looked up for each message, so that a test can replace it after the boot. */
+  bind(instance: Instance, contextId?: ContextId): Call {
+    const { creator } = this;
+    const { key } = this.method;
+    if (!creator) return (argument) => instance[key](argument);
+    let bound = instance[key];
+    let call = this.enhance(creator, instance, contextId);
+    return (argument) => {
+      if (instance[key] !== bound)
+        [call, bound] = [this.enhance(creator, instance, contextId), instance[key]];
+      return call(argument);
+    };
+  }
+
+  private enhance(creator: ExternalContextCreator, instance: Instance, contextId?: ContextId): Call {
+    const { key, provider } = this.method;
+    const callback = this.method.withMetadata(instance[key]);
+    const filters = filtersOf(creator, provider, instance, callback, contextId);
+    const enhanced = overriding(creator, {
+      transformToResult: lastValue,
+      createGuardsFn: (...given: Parameters<ExternalContextCreator['createGuardsFn']>) => {
+        const guards = creator.createGuardsFn(...given) as Method | null;
+        return guards && ((args: object[]) => this.admit(args[0], filters, () => guards(args)));
+      },
+      createPipesFn: (...given: Parameters<ExternalContextCreator['createPipesFn']>) => {
+        const pipes = creator.createPipesFn(...given) as Method | null;
+        if (!pipes) return null;
+        return (values: unknown[], argument: object) =>
+          this.admit(argument, filters, async () => {
+            // When one parameter is refused, the pipes of another may still write theirs.
+            const own: unknown[] = [];
+            await pipes(own, argument);
+            Object.assign(values, own);
+          });
+      },
+    }).create(
       instance,
-      method as Step,
+      callback,
       key as string,
       METADATA.parameters,
       parameters,
       contextId,
       provider.id,
-      { guards: true, interceptors: true, filters },
-      'tinymq',
+      { guards: true, interceptors: true, filters: false },
+      CONTEXT_TYPE,
     );
     return (argument) =>
-      enhanced(argument).catch((error: unknown) => {
-        throw this.refused.has(argument) ? new Refusal(error) : error;
-      });
+      enhanced(argument)
+        .catch((error: unknown) => filtered(filters, error, argument))
+        .catch((error: unknown) => {
+          throw this.refused.has(argument) ? new Refusal(error) : error;
+        });
   }
 
-  private makeCreator(): ExternalContextCreator {
-    const base = localContextCreator(this.moduleRef);
-    const guardsFn = base.createGuardsFn.bind(base);
-    const pipesFn = base.createPipesFn.bind(base);
-    return Object.assign(base, {
-      createGuardsFn: (...args: Parameters<typeof guardsFn>) =>
-        this.notingRefusal(guardsFn(...args) as Step | null, ([[argument]]) => argument),
-      createPipesFn: (...args: Parameters<typeof pipesFn>) =>
-        this.notingRefusal(pipesFn(...args) as Step | null, ([, argument]) => argument),
-      // Nest's own rejects an Observable that completes without a value.
-      transformToResult: (result: unknown) =>
-        isObservable(result) ? lastValueFrom(result, { defaultValue: undefined }) : result,
-    });
-  }
-
-  private notingRefusal(step: Step | null, messageIn: (args: object[][]) => object): Step | null {
-    if (!step) return null;
-    return async (...args) => {
-      try {
-        await step(...args);
-      } catch (error) {
-        this.refused.add(messageIn(args as object[][]));
-        throw error;
-      }
-    };
+  /** Runs the guards or the pipes. */
+  private async admit(argument: object, filters: Filter[], check: () => unknown): Promise<void> {
+    try {
+      if (!Array.isArray(argument)) return void (await check());
+      await sift(argument as BatchMessage[], check, (message, error) =>
+        filtered(filters, error, [message]).catch((thrown) => message.fail(new Refusal(thrown))),
+      );
+    } catch (error) {
+      this.refused.add(argument);
+      throw error;
+    }
   }
 }

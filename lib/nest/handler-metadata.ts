@@ -4,6 +4,7 @@ import type { SubscribeOptions } from '../types/topic.js';
 
 /** A string, so that the ESM and CommonJS builds see each other's marks. */
 const KEY = 'tinymq:handlers';
+const FUNCTIONS = 'tinymq:functions';
 
 export type Binding =
   { queue: string; options: QueueOptions } | { patterns: string[]; options: SubscribeOptions };
@@ -16,12 +17,14 @@ export type Marks = Map<string | symbol, Mark[]>;
 
 /** Marks live on the prototype, not the function, which another decorator may replace with a wrapper. */
 export function markHandler(mark: Mark): MethodDecorator {
-  return (target, method) => {
+  return (target, method, descriptor) => {
     const isStatic = typeof target === 'function';
     const prototype = isStatic ? (target.prototype as object) : target;
     const marks = ownMarks(prototype) ?? (new Map() as Marks);
     marks.set(method, [isStatic ? refuseStatic : mark, ...(marks.get(method) ?? [])]);
     Reflect.defineMetadata(KEY, marks, prototype);
+    const functions = [descriptor?.value, ...(markedFunctions(prototype, method) ?? [])];
+    Reflect.defineMetadata(FUNCTIONS, functions, prototype, method);
   };
 }
 
@@ -40,6 +43,20 @@ export function marksOf(object: unknown): Marks {
     // A provider can be anything, such as a revoked proxy, and has no handlers then.
   }
   return found;
+}
+
+/** The functions that a handler has been, from the present one down to the one that was marked. */
+export function decoratedFunctions(object: object, method: string | symbol): object[] {
+  const found: unknown[] = [];
+  for (let at: object | null = object, marked; at && !marked; at = Reflect.getPrototypeOf(at)) {
+    marked = markedFunctions(at, method);
+    found.push(Reflect.getOwnPropertyDescriptor(at, method)?.value, ...(marked ?? []));
+  }
+  return [...new Set(found)].filter((each) => typeof each === 'function');
+}
+
+function markedFunctions(prototype: object, method: string | symbol): unknown[] | undefined {
+  return Reflect.getOwnMetadata(FUNCTIONS, prototype, method) as unknown[] | undefined;
 }
 
 function refuseStatic(label: string): never {

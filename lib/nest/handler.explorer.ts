@@ -1,10 +1,10 @@
 import type { ModuleRef, ModulesContainer } from '@nestjs/core';
-import { ConfigurationError } from '../common/errors.js';
 import type { Engine } from '../engine/engine.js';
-import { enhancerClasses, type Enhancers, type Instance, type Method } from './enhancers.js';
+import { type Call, Enhancers } from './enhancers.js';
 import { type Binding, type Marks, marksOf } from './handler-metadata.js';
-import { addEnhancer, allProviders, type ProviderWrapper, withoutGlobalEnhancers } from './nest-internals.js';
-import { RequestScope } from './request-scope.js';
+import { HandlerMethod } from './handler-method.js';
+import { allProviders, type ProviderWrapper } from './nest-internals.js';
+import { callInScope } from './request-scope.js';
 
 interface Provider {
   readonly wrapper: ProviderWrapper;
@@ -19,25 +19,10 @@ function isClassProvider(wrapper: ProviderWrapper): boolean {
   return !wrapper.isNotMetatype;
 }
 
-async function addEnhancers(
-  { wrapper, moduleRef }: Provider,
-  subject: Instance,
-  key: string | symbol,
-  label: string,
-): Promise<void> {
-  for (const type of enhancerClasses(subject, key)) {
-    let cause: unknown;
-    if (await addEnhancer(wrapper, moduleRef(), type).catch((error) => void (cause = error))) continue;
-    throw new ConfigurationError(
-      `${label} uses ${type.name}, which cannot be built as a singleton. A provider from useFactory or ` +
-        'useValue can have no other kind of enhancer: provide the handler as a class.',
-      { cause },
-    );
-  }
-}
-
 /** Finds the decorated methods and attaches them to the engine, in three steps as the boot proceeds. */
 export class HandlerExplorer {
+  /** Each builds the enhancers of one handler, once every provider exists. */
+  private readonly builds: (() => Promise<void>)[] = [];
   /** Each makes one handler callable, once its provider can be instantiated. */
   private readonly preparations: (() => Promise<void>)[] = [];
   /** A class that two modules both list is still one consumer. */
@@ -47,7 +32,6 @@ export class HandlerExplorer {
   constructor(
     private readonly modules: ModulesContainer,
     private readonly engine: Engine,
-    private readonly enhancers: Enhancers,
   ) {}
 
   /** Classes are known before anything is instantiated, so even a constructor can publish to them. */
@@ -63,7 +47,7 @@ export class HandlerExplorer {
   }
 
   /** What a factory or a value provides is known only once it exists. */
-  attachInstances(): void {
+  async attachInstances(): Promise<void> {
     const providers = [...allProviders(this.modules)];
     for (const [wrapper] of providers) {
       if (isClassProvider(wrapper)) this.seen.add(wrapper.instance);
@@ -75,6 +59,8 @@ export class HandlerExplorer {
       if (!this.seen.has(subject)) this.attach({ wrapper, moduleRef }, subject as object);
       this.seen.add(subject);
     }
+    // Before the hooks of other modules, so that Nest calls those of the enhancers too.
+    for (const build of this.builds.splice(0)) await build();
   }
 
   async prepareHandlers(): Promise<void> {
@@ -101,37 +87,17 @@ export class HandlerExplorer {
     this.consumers.add(subject);
     for (const [key, binding, label] of this.bindings(subject, marks)) {
       if (repeated && ('queue' in binding || binding.options.durable !== undefined)) continue;
-      let method: Method;
-      this.preparations.push(async () => {
-        if (!isClassProvider(provider.wrapper)) await addEnhancers(provider, subject as Instance, key, label);
-        method = await this.prepare(provider, key, label);
-      });
-      const handler = { label, call: (argument: object) => method(argument) };
+      const method = new HandlerMethod(provider.wrapper, subject!, key, label);
+      let enhancers: Enhancers;
+      let call: Call;
+      this.builds.push(async () => void (enhancers = await Enhancers.of(method, provider.moduleRef())));
+      this.preparations.push(
+        async () =>
+          void (call = await callInScope(enhancers, provider.moduleRef(), this.engine.host.reporter)),
+      );
+      const handler = { label, call: (argument: object) => call(argument) };
       if ('queue' in binding) this.engine.consumers.add(binding.queue, handler, binding.options);
       else this.engine.topics.subscribe(binding.patterns, handler, binding.options);
     }
-  }
-
-  private async prepare(
-    { wrapper, moduleRef }: Provider,
-    key: string | symbol,
-    label: string,
-  ): Promise<Method> {
-    const module = withoutGlobalEnhancers(moduleRef());
-    if (wrapper.isDependencyTreeStatic()) {
-      const instance: unknown = wrapper.isTransient ? await module.resolve(wrapper.token) : wrapper.instance;
-      return this.enhancers.bind(wrapper, instance as Instance, key);
-    }
-    const scope = new RequestScope(
-      module,
-      wrapper.isDependencyTreeDurable(),
-      label,
-      this.engine.host.reporter,
-    );
-    return async (message) => {
-      const contextId = scope.open(message);
-      const instance = await module.resolve<unknown, Instance>(wrapper.token, contextId);
-      return this.enhancers.bind(wrapper, instance, key, contextId)(message);
-    };
   }
 }

@@ -1,6 +1,18 @@
 // All that the library takes from the barely public parts of Nest. test/nest runs on each supported major.
-import type { Type } from '@nestjs/common';
-import { ApplicationConfig, ExternalContextCreator, ModuleRef, type ModulesContainer } from '@nestjs/core';
+import type { ArgumentsHost, Type } from '@nestjs/common';
+import {
+  ApplicationConfig,
+  type ContextId,
+  ExternalContextCreator,
+  ModuleRef,
+  type ModulesContainer,
+} from '@nestjs/core';
+import { ExecutionContextHost } from '@nestjs/core/helpers/execution-context-host.js';
+import { STATIC_CONTEXT } from '@nestjs/core/injector/constants.js';
+import type { Injector } from '@nestjs/core/injector/injector.js';
+import { REQUEST_CONTEXT_ID } from '@nestjs/core/router/request/request-constants.js';
+import { show } from '../common/describe.js';
+import { ConfigurationError } from '../common/errors.js';
 
 type NestModule = NonNullable<ReturnType<ModulesContainer['get']>>;
 export type ProviderWrapper = NonNullable<ReturnType<NestModule['providers']['get']>>;
@@ -34,58 +46,137 @@ export function* allProviders(modules: ModulesContainer): Iterable<[ProviderWrap
   }
 }
 
-/** Nest's own way to apply enhancers, but blind to the global ones, which are written for HTTP. */
-export function localContextCreator(moduleRef: ModuleRef): ExternalContextCreator {
-  type Container = Parameters<typeof ExternalContextCreator.fromContainer>[0];
-  const { container } = moduleRef as unknown as { container: Container };
-  return ExternalContextCreator.fromContainer(
-    overriding(container, { applicationConfig: new ApplicationConfig() }),
-  );
+/** An exception filter. With no types, it catches everything. */
+export interface Filter {
+  readonly exceptionMetatypes: Type[];
+  readonly func: (error: unknown, host: ArgumentsHost) => unknown;
+}
+
+/** The part of an `ExternalContextCreator` that finds the instances of one kind of enhancer. */
+interface Finder {
+  create(...args: unknown[]): unknown;
+  createConcreteContext(enhancers: unknown[] | undefined, ...rest: unknown[]): unknown[];
+  reflectClassMetadata(instance: object, kind: string): unknown[];
+}
+
+const FINDERS = { guards: 'guard', interceptors: 'interceptor', pipes: 'pipe', filters: 'filter' };
+
+function finderOf(creator: ExternalContextCreator, kind: string): Finder {
+  return Reflect.get(creator, `${kind}ContextCreator`) as Finder;
 }
 
 /**
- * A `ModuleRef` that builds no global enhancer. Nest counts each request-scoped one among the enhancers
- * of every controller, and would build it with a message in place of the HTTP request.
+ * Nest's own way to apply one handler's enhancers. But it is blind to the global ones, which are written
+ * for HTTP, and it throws where Nest would silently go on without one.
  */
-export function withoutGlobalEnhancers(moduleRef: ModuleRef): ModuleRef {
-  type Load = (wrapper: ProviderWrapper, ...rest: unknown[]) => Promise<void>;
-  const { injector } = moduleRef as unknown as { injector: { loadEnhancersPerContext: Load } };
-  const loadEnhancersPerContext: Load = (wrapper, ...rest) => {
-    // The token of a local enhancer is its class, and that of a global one a string made by Nest.
-    const local = wrapper.getEnhancersMetadata()?.filter(({ token }) => typeof token === 'function');
-    return injector.loadEnhancersPerContext(
-      overriding(wrapper, { getEnhancersMetadata: () => local }),
-      ...rest,
-    );
-  };
-  return overriding(moduleRef, { injector: overriding(injector, { loadEnhancersPerContext }) });
+export function localContextCreator(
+  moduleRef: ModuleRef,
+  handler: { provider: ProviderWrapper; label: string; classEnhancers(kind: string): unknown[] },
+): ExternalContextCreator {
+  type Container = Parameters<typeof ExternalContextCreator.fromContainer>[0];
+  const { container } = moduleRef as unknown as { container: Container };
+  const creator = ExternalContextCreator.fromContainer(
+    overriding(container, { applicationConfig: new ApplicationConfig() }),
+  );
+  // Older Nest searches by class, and finds no module for a controller and the wrong one for a shared class.
+  creator.getContextModuleKey = () => handler.provider.host!.token;
+  for (const [kind, noun] of Object.entries(FINDERS)) {
+    const finder = finderOf(creator, kind);
+    const find = finder.createConcreteContext.bind(finder);
+    finder.reflectClassMetadata = (_, key) => handler.classEnhancers(key);
+    finder.createConcreteContext = (enhancers = [], ...rest) =>
+      enhancers.filter(Boolean).map((enhancer) => {
+        const [found] = find([enhancer], ...rest);
+        if (found) return found;
+        const name =
+          typeof enhancer === 'function' ? enhancer.name || 'a class with no name' : show(enhancer);
+        throw new ConfigurationError(`${handler.label} uses ${name}, which Nest cannot run as a ${noun}.`);
+      });
+  }
+  return creator;
+}
+
+/** In the order in which they are tried. */
+export function filtersOf(
+  creator: ExternalContextCreator,
+  provider: ProviderWrapper,
+  instance: object,
+  method: object,
+  contextId: ContextId | undefined,
+): Filter[] {
+  const handler = finderOf(creator, 'filters').create(
+    instance,
+    method,
+    provider.host!.token,
+    contextId,
+    provider.id,
+  );
+  return (handler as { filters: Filter[] }).filters;
+}
+
+export function argumentsHost(argument: object, type: string): ArgumentsHost {
+  const host = new ExecutionContextHost([argument]);
+  host.setType(type);
+  return host;
+}
+
+/** Makes `ContextIdFactory.getByRequest(request)` give this id, as the router does for an HTTP request. */
+export function attachContextId(request: object, contextId: ContextId): void {
+  Reflect.defineProperty(request, REQUEST_CONTEXT_ID, { value: contextId });
+}
+
+/**
+ * A `ModuleRef` that builds no enhancer with what it resolves. Nest counts each request-scoped global one
+ * among those of every controller, and would build it with a message in place of the HTTP request.
+ */
+export function withoutEnhancers(moduleRef: ModuleRef): ModuleRef {
+  const injector = overriding(injectorOf(moduleRef), { loadEnhancersPerContext: async () => {} });
+  return overriding(moduleRef, { injector });
 }
 
 /** A view of `base` in which some members differ. */
-function overriding<T extends object>(base: T, members: object): T {
+export function overriding<T extends object>(base: T, members: object): T {
   return Object.create(base, Object.getOwnPropertyDescriptors(members)) as T;
 }
 
-/** Makes the creator look for enhancer classes in the provider's module. Nest 11 finds none for a controller. */
-export function lookInModuleOf(creator: ExternalContextCreator, provider: ProviderWrapper): void {
-  creator.getContextModuleKey = () => provider.host!.token;
-}
-
 /**
- * Nest builds the enhancer classes only of providers that it instantiates, and silently skips the others.
- * This builds one for a factory or a value. Tells whether it could, which is only for a singleton.
+ * The container's entry for an enhancer class. Nest has one only if it found the class on a listed provider
+ * or controller. It passes over a factory, a value, a module and, in older versions, `useClass`.
  */
-export async function addEnhancer(
+export async function enhancerWrapper(
   provider: ProviderWrapper,
   moduleRef: ModuleRef,
   type: Type,
-): Promise<boolean> {
+): Promise<ProviderWrapper> {
   const module = provider.host!;
   if (!module.injectables.has(type)) {
     module.addInjectable(type, 'guard');
-    const added = module.injectables.get(type)!;
-    if (added.isDependencyTreeStatic()) added.instance = await moduleRef.create(type);
+    injectorOf(moduleRef).loadPrototype(module.injectables.get(type)!, module.injectables);
+    await injectorOf(moduleRef).loadInjectable(module.injectables.get(type)!, module);
   }
-  const enhancer = module.injectables.get(type)!;
-  return enhancer.isDependencyTreeStatic() && !enhancer.isTransient;
+  return module.injectables.get(type)!;
+}
+
+/** Whether the boot has made the provider's instance of this enhancer. For a transient one it may not have. */
+export function isBuiltFor(provider: ProviderWrapper, enhancer: ProviderWrapper): boolean {
+  return !enhancer.isTransient || !!enhancer.getInstanceByContextId(STATIC_CONTEXT, provider.id).isResolved;
+}
+
+/** Makes the provider's instances of these enhancers in one context. */
+export function loadEnhancers(
+  provider: ProviderWrapper,
+  moduleRef: ModuleRef,
+  enhancers: ProviderWrapper[],
+  contextId: ContextId,
+): Promise<void> {
+  // Outside the boot, older Nest calls no constructor of a transient enhancer whose host is a singleton.
+  const host = overriding(provider, {
+    isDependencyTreeStatic: () => false,
+    getEnhancersMetadata: () => enhancers,
+  });
+  return injectorOf(moduleRef).loadEnhancersPerContext(host, contextId, host);
+}
+
+function injectorOf(moduleRef: ModuleRef): Injector {
+  return (moduleRef as unknown as { injector: Injector }).injector;
 }

@@ -1,9 +1,35 @@
 import { type ContextId, ContextIdFactory, type ModuleRef } from '@nestjs/core';
 import { showError } from '../common/describe.js';
 import type { Reporter } from '../common/reporter.js';
+import type { Call, Enhancers } from './enhancers.js';
+import type { Instance } from './handler-method.js';
+import { attachContextId, isBuiltFor, loadEnhancers, withoutEnhancers } from './nest-internals.js';
+
+/** Makes a handler callable. What is request-scoped, of its provider and its enhancers, is built for each message. */
+export async function callInScope(
+  enhancers: Enhancers,
+  moduleRef: ModuleRef,
+  reporter: Reporter,
+): Promise<Call> {
+  const { classes, method } = enhancers;
+  const { provider } = method;
+  const module = withoutEnhancers(moduleRef);
+  const bindIn = async (contextId: ContextId): Promise<Call> => {
+    if (classes.length > 0) await loadEnhancers(provider, moduleRef, classes, contextId);
+    return enhancers.bind(await module.resolve<unknown, Instance>(provider.token, contextId), contextId);
+  };
+  const scoped = [provider, ...classes].filter((each) => !each.isDependencyTreeStatic());
+  if (scoped.length > 0) {
+    const durable = scoped.every((each) => each.isDependencyTreeDurable());
+    const scope = new RequestScope(module, durable, method.label, reporter);
+    return async (message) => (await bindIn(scope.open(message)))(message);
+  }
+  const built = !provider.isTransient && classes.every((each) => isBuiltFor(provider, each));
+  return built ? enhancers.bind(provider.instance as Instance) : bindIn(ContextIdFactory.create());
+}
 
 /** Gives each message of one handler its place in Nest's request scope, as the router does for a request. */
-export class RequestScope {
+class RequestScope {
   private warned = false;
 
   constructor(
@@ -15,6 +41,7 @@ export class RequestScope {
 
   open(message: object): ContextId {
     const contextId = this.contextIdOf(message);
+    attachContextId(message, contextId);
     const { payload } = contextId;
     const request = this.durable ? (payload ?? message) : addMissing(message, payload);
     this.module.registerRequestByContextId(request, contextId);

@@ -8,7 +8,7 @@ import {
   type Provider,
   type Type,
 } from '@nestjs/common';
-import { ModuleRef, ModulesContainer } from '@nestjs/core';
+import { ModulesContainer } from '@nestjs/core';
 import { fileBackend } from '../backend/file/file-backend.js';
 import * as check from '../common/check.js';
 import { ConfigurationError, InvalidOptionError } from '../common/errors.js';
@@ -16,7 +16,6 @@ import { systemClock } from '../common/runtime/time.js';
 import { Engine } from '../engine/engine.js';
 import { resolveOptions, type TinyMqOptions } from '../engine/module-options.js';
 import { getSetToken } from './decorators.js';
-import { Enhancers } from './enhancers.js';
 import { HandlerExplorer } from './handler.explorer.js';
 import { StorageLifecycle, TinyMqWorkersModule } from './lifecycle.js';
 import { MqService } from './mq.service.js';
@@ -78,7 +77,6 @@ async function openCore(
   options: TinyMqOptions,
   overrides: Overrides,
   modules: ModulesContainer,
-  moduleRef: ModuleRef,
 ): Promise<Core> {
   if ([...modules.values()].filter((module) => module.hasProvider(ENGINE)).length > 1) {
     throw new ConfigurationError(
@@ -88,9 +86,11 @@ async function openCore(
   }
   orderHooks(modules, TinyMqModule, 'first');
   const { backend, autoStart, clock = systemClock } = overrides;
-  const settings = check.merge(resolveOptions(options, fileBackend()), { backend, autoStart });
+  const own = resolveOptions(options, fileBackend());
+  const middleware = overrides.middleware?.(own.middleware);
+  const settings = check.merge(own, { backend, autoStart, middleware });
   const engine = await Engine.open(settings, clock, new Logger('TinyMq'));
-  const explorer = new HandlerExplorer(modules, engine, new Enhancers(moduleRef));
+  const explorer = new HandlerExplorer(modules, engine);
   await engine.orClose(() => {
     explorer.attachClasses();
     for (const name of Object.keys(settings.queues)) engine.queues.declare(name);
@@ -111,7 +111,7 @@ function rootModule({ imports = [], providers = [] }: DynamicModule): DynamicMod
       {
         provide: CORE,
         useFactory: openCore,
-        inject: [MODULE_OPTIONS_TOKEN, OVERRIDES, ModulesContainer, ModuleRef],
+        inject: [MODULE_OPTIONS_TOKEN, OVERRIDES, ModulesContainer],
       },
       { provide: ENGINE, useFactory: ({ engine }: Core) => engine, inject: [CORE] },
       { provide: HandlerExplorer, useFactory: ({ explorer }: Core) => explorer, inject: [CORE] },
@@ -159,7 +159,10 @@ export class TinyMqModule {
     return {
       module: TinyMqFeatureModule,
       providers: [
-        engineProvider('TinyMqQueues', (engine) => queues.map((name) => engine.queues.declare(name))),
+        // The names are in the token, since with 'deep-hash' Nest takes modules that look alike for one.
+        engineProvider(`TinyMqQueues(${JSON.stringify(queues)})`, (engine) =>
+          queues.map((name) => engine.queues.declare(name)),
+        ),
         ...sets.map((name) => engineProvider(getSetToken(name), (engine) => engine.sets.open(name))),
       ],
       exports: sets.map(getSetToken),

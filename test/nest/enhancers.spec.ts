@@ -8,9 +8,7 @@ import {
   Inject,
   Injectable,
   ParseIntPipe,
-  type Provider,
   Scope,
-  type Type,
   UseFilters,
   UseGuards,
   UseInterceptors,
@@ -24,6 +22,7 @@ import {
   APP_PIPE,
   ContextIdFactory,
   type ContextIdStrategy,
+  ModuleRef,
   REQUEST,
 } from '@nestjs/core';
 import { IsEmail } from 'class-validator';
@@ -38,8 +37,6 @@ import {
   type TopicMessage,
 } from '../../lib/index.js';
 import { boot, cleanUp } from '../support/app.js';
-
-type Given = { controllers?: Type[]; provider?: Provider };
 
 const queueDefaults = { backoff: { delayMs: 0 } };
 
@@ -288,37 +285,34 @@ it('injects the payloads of a batch, and the payload of a topic', async () => {
   expect(seen).toEqual([[1, 2], 2, [3], 't']);
 });
 
-class Guarded {
-  @QueueConsumer('q')
-  @UseGuards(Guard)
-  handle(@MessageData(ParseIntPipe) data: number) {
-    return data;
+it("leads from REQUEST to the message's own providers, as from an HTTP request", async () => {
+  @Injectable({ scope: Scope.REQUEST })
+  class Unit {}
+  const found: boolean[] = [];
+  @Injectable()
+  class Consumer {
+    constructor(
+      @Inject(REQUEST) private readonly request: object,
+      private readonly moduleRef: ModuleRef,
+      private readonly unit: Unit,
+    ) {}
+    @QueueConsumer('q')
+    @QueueConsumer('batch', { batch: { size: 1, waitMs: 0 } })
+    @Subscribe('t')
+    @Subscribe('t', { durable: 'durable' })
+    async handle() {
+      found.push(
+        this.unit === (await this.moduleRef.resolve(Unit, ContextIdFactory.getByRequest(this.request))),
+      );
+    }
   }
-}
-
-@Controller()
-class GuardedController extends Guarded {}
-
-@Controller({ scope: Scope.REQUEST })
-class ScopedController extends Guarded {}
-
-it.each([
-  ['a controller', { controllers: [GuardedController] }],
-  ['a request-scoped controller', { controllers: [ScopedController] }],
-  ['useClass', { provider: { provide: 'token', useClass: Guarded } }],
-  ['useValue', { provider: { provide: 'token', useValue: new Guarded() } }],
-  ['useFactory', { provider: { provide: 'token', useFactory: () => new Guarded() } }],
-  [
-    'a request-scoped factory',
-    { provider: { provide: Guarded, useFactory: () => new Guarded(), scope: Scope.REQUEST } },
-  ],
-])('applies the guard and pipe classes of a handler from %s', async (_, { controllers, provider }: Given) => {
-  const { mq } = await boot({ queueDefaults }, { controllers, providers: [Policy, provider ?? Policy] });
-  await expect(mq.request('q', 'forbidden')).rejects.toMatchObject({ status: 403 });
-  expect(await mq.request('q', '7')).toBe(7);
+  const { mq, topics } = await boot({}, { providers: [Consumer, Unit] });
+  await Promise.all([mq.publish('q', 1), mq.publish('batch', 1), topics.publish('t', 1)]);
+  await mq.idle();
+  expect(found).toEqual([true, true, true, true]);
 });
 
-it('gives a request-scoped guard the message, and refuses one that Nest could not build for it', async () => {
+it('gives a request-scoped guard the message', async () => {
   @Injectable()
   class ScopedGuard {
     constructor(@Inject(REQUEST) private readonly message: QueueMessage) {}
@@ -337,7 +331,5 @@ it('gives a request-scoped guard the message, and refuses one that Nest could no
     const { mq } = await boot({}, { providers: [Consumer] });
     await mq.request('q', 'allowed');
     await expect(mq.request('q', 'other')).rejects.toMatchObject({ status: 403 });
-    const providers = [{ provide: 'token', useValue: new Consumer() }];
-    await expect(boot({}, { providers })).rejects.toThrow(`Consumer.handle uses ${guard.name}`);
   }
 });

@@ -1,17 +1,19 @@
 import { describe, expect, it } from '@jest/globals';
 import { Injectable, Module } from '@nestjs/common';
+import { Test } from '@nestjs/testing';
 import { createRequire } from 'node:module';
 import * as api from '../../lib/index.js';
 import {
   fileBackend,
   InjectSet,
   memoryBackend,
+  MqService,
   PersistentSet,
   QueueConsumer,
   TinyMqModule,
   type TinyMqOptionsFactory,
 } from '../../lib/index.js';
-import { boot, gate, range, tempDir } from '../support/app.js';
+import { boot, cleanUp, gate, range, tempDir } from '../support/app.js';
 
 describe('options', () => {
   it.each([
@@ -144,4 +146,15 @@ it('exports only errors that extend TinyMqError, each with a code of its own', (
 it('runs on the Nest major that the Jest project names', () => {
   const { version } = createRequire(import.meta.url)('@nestjs/core/package.json');
   expect(`nest${parseInt(version)}`).toBe((globalThis as { PROJECT?: string }).PROJECT);
+});
+
+it("declares the queues of every forFeature() when module ids are a 'deep-hash'", async () => {
+  const features = ['mail', 'sms'].map((name) => TinyMqModule.forFeature({ queues: [name] }));
+  const imports = [TinyMqModule.forRoot({ backend: memoryBackend() }), ...features];
+  const app = await Test.createTestingModule(
+    { imports },
+    { moduleIdGeneratorAlgorithm: 'deep-hash' },
+  ).compile();
+  cleanUp(() => app.close());
+  expect(await app.get(MqService).queues()).toMatchObject([{ name: 'mail' }, { name: 'sms' }]);
 });
