@@ -33,6 +33,27 @@ describe("an application's set files", () => {
     },
   );
 
+  it.each([
+    ['email_blocklist.txt', 'email_blocklist'],
+    ['email-blocklist.txt', 'email_blocklist'],
+    ['Bad words.txt', 'Bad words'],
+    ['words.TXT', 'words'],
+    ['words.txt.txt', 'words'],
+    ['words.csv', 'words'],
+    ['words', 'words'],
+  ])('do not include %j, and a warning gives the name that the set %j loads', async (file, name) => {
+    const folder = new SetFolder().put(file, 'listed').put('.DS_Store', '');
+    await folder.load(name);
+    expect(folder.warnings).toEqual([
+      expect.stringContaining(`${file}" is not the file of the set "${name}"`),
+    ]);
+
+    fs.renameSync(folder.path(file), folder.path(/which is "(.*?)"/.exec(folder.warnings[0])![1]));
+    const { set, logs } = await boot(at(folder));
+    expect([...(await set.open(name))]).toEqual(['listed']);
+    expect(logs).toEqual([]);
+  });
+
   it("hold a handler's change by the time its message completes", async () => {
     const [folder, killed] = [new SetFolder(), new SetFolder()];
     const { mq, set } = await boot(at(folder));

@@ -28,7 +28,10 @@ const AWKWARD = [
   ' ',
   '\t',
 ];
-const anyValue = fc.string({ unit: fc.constantFrom(...AWKWARD, '"', '\\', 'a', '词'), maxLength: 4 });
+const anyValue = fc.string({
+  unit: fc.constantFrom(...AWKWARD, '"', '#', ',', '\\', 'a', '词'),
+  maxLength: 4,
+});
 
 describe('the text file of a set', () => {
   it('gives back any strings exactly, as the journal does', async () => {
@@ -94,6 +97,27 @@ describe('the text file of a set', () => {
     const folder = new SetFolder().put('words.txt', 'a\nb \n c\n');
     expect(await folder.load()).toEqual([' c', 'a', 'b ']);
     expect(folder.warnings).toEqual([expect.stringMatching(/^Line 2 of .*words\.txt.* white space/)]);
+  });
+
+  it.each([
+    ['# Title: ads', 'comment'],
+    ['#tag', 'comment'],
+    ['// ads', 'comment'],
+    ['```txt', 'comment'],
+    ['0.0.0.0 ads.example', 'hosts file'],
+    ['127.0.0.1\tads.example', 'hosts file'],
+    ['"ice cream"', 'spreadsheet'],
+    ['café;', 'spreadsheet'],
+    ['sep=,', 'spreadsheet'],
+    ['tea\u00a0', 'white space'],
+  ])('loads %j as it stands, and warns of that until the file is written anew', async (line, doubt) => {
+    const others = ['0.0.0.0', '127.0.0.1', '//host/path', 'a#b', 'a,b'];
+    const folder = new SetFolder().put('words.txt', [...others, line, line].join('\n'));
+    const set = await folder.open();
+    await set.add(['new']);
+    await set.close();
+    expect(await folder.load()).toEqual([...others, line, 'new'].sort());
+    expect(folder.warnings).toEqual([expect.stringMatching(`^Line 6 of .*words.txt.*${doubt}`)]);
   });
 
   it.each([

@@ -14,10 +14,19 @@ const JOURNAL = /^(.+)\.(\d+)\.journal$/;
 export function stemOf(name: string): string {
   if (PLAIN.test(name)) return name;
   if (NAMED_BY_STEM.test(name)) return name.slice(1);
-  const words = name.toLowerCase().match(/[a-z0-9]+/g) ?? ['set'];
   // UTF-8 would turn every lone surrogate into the same bytes.
   const hash = createHash('sha256').update(name, 'utf16le').digest('hex');
-  return `${words.join('-').slice(0, 40)}_${hash.slice(0, 32)}`;
+  return `${hintOf(name)}_${hash.slice(0, 32)}`;
+}
+
+export function hintOf(name: string): string {
+  return (name.toLowerCase().match(/[a-z0-9]+/g) ?? ['set']).join('-').slice(0, 40);
+}
+
+/** Whether no set would ever read a file of this name. Hidden files are the system's or an editor's. */
+export function isStray(file: string): boolean {
+  const stem = (JOURNAL.exec(file) ?? /^(.+)\.(?:txt|tmp)$/.exec(file))?.[1] ?? '';
+  return !file.startsWith('.') && !PLAIN.test(stem) && !NAMED_BY_STEM.test(`\0${stem}`);
 }
 
 /** The name under which `storedSets` lists a set. */

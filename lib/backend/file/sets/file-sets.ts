@@ -5,8 +5,10 @@ import { storageError } from '../disk.js';
 import { FrameWriter } from '../frames.js';
 import type { SetLog } from '../log/set-log.js';
 import type { Folder } from '../salvage.js';
-import { stemOf } from './file-names.js';
+import { hintOf, isStray, stemOf } from './file-names.js';
 import { FileSet, NO_CHANGES } from './file-set.js';
+
+const MAX_STRAYS_NAMED = 10;
 
 /** The sets of one data folder, in `<dir>/sets`. No file stays open between writes. */
 export class FileSets {
@@ -14,7 +16,7 @@ export class FileSets {
   private readonly writer: FrameWriter;
   /** By the stem of their files: those that are open, and those that only had changes in the log. */
   private readonly sets = new Map<string, FileSet>();
-  private leftovers: string[] | undefined;
+  private listing: { texts: Set<string>; leftovers: string[] } | undefined;
 
   constructor(
     private readonly folder: Folder,
@@ -31,6 +33,17 @@ export class FileSets {
   async open(name: string, copy: SetCopy): Promise<SetStore> {
     const set = this.named(name);
     await set.load(copy.members);
+    const [own, alike] = [stemOf(name), hintOf(name)];
+    const { texts } = this.listing!;
+    // The file may be that of another set, so it is named only where it would explain an empty one.
+    if (
+      copy.members.size === 0 &&
+      !texts.has(`${own}.txt`) &&
+      texts.has(`${alike}.txt`) &&
+      !this.sets.has(alike)
+    ) {
+      this.warnOfName(`${alike}.txt`, name);
+    }
     return set;
   }
 
@@ -57,16 +70,37 @@ export class FileSets {
     let set = this.sets.get(stemOf(name));
     if (set === undefined) {
       // One listing serves every set, because a set's files change only once it is in `sets`.
-      const leftovers = (this.leftovers ??= this.listLeftovers());
+      const { leftovers } = (this.listing ??= this.survey());
       set = new FileSet(this.folder, this.dir, name, leftovers, this.writer, this.log.of(name));
       this.sets.set(stemOf(name), set);
     }
     return set;
   }
 
-  private listLeftovers(): string[] {
+  private survey(): { texts: Set<string>; leftovers: string[] } {
+    const files = this.list();
+    const strays = files.filter(isStray).sort();
+    for (const file of strays.slice(0, MAX_STRAYS_NAMED))
+      this.warnOfName(file, file.replace(/(\.[a-z]+)+$/i, ''));
+    if (strays.length > MAX_STRAYS_NAMED) {
+      this.folder.reporter.warn(
+        `${strays.length - MAX_STRAYS_NAMED} more files in ${show(this.dir)} belong to no set.`,
+      );
+    }
+    const isText = (file: string): boolean => file.endsWith('.txt');
+    return { texts: new Set(files.filter(isText)), leftovers: files.filter((file) => !isText(file)) };
+  }
+
+  private warnOfName(file: string, set: string): void {
+    this.folder.reporter.warn(
+      `${show(join(this.dir, file))} is not the file of the set ${show(set)}, which is "${stemOf(set)}.txt". ` +
+        'To load it as that set, stop the application and give it that name.',
+    );
+  }
+
+  private list(): string[] {
     try {
-      return this.folder.disk.list(this.dir).filter((file) => !file.endsWith('.txt'));
+      return this.folder.disk.list(this.dir);
     } catch (error) {
       if (codeOf(error) === 'ENOENT') return [];
       throw storageError('list', this.dir, error);

@@ -52,11 +52,12 @@ export class TextFile {
   private async read(fd: number, members: Set<string>): Promise<void> {
     const loader = new TextLoader(this.folder.disk, fd, this.path, members);
     this.size = await loader.load();
-    if (loader.paddedLine === undefined) return;
-    this.folder.reporter.warn(
-      `Line ${loader.paddedLine} of ${show(this.path)} is the first to start or end with white space, ` +
-        'which counts as part of the value. Remove it if that is not meant.',
-    );
+    for (const [problem, line] of loader.doubts) {
+      this.folder.reporter.warn(
+        `Line ${line} of ${show(this.path)} is the first to ${problem}. Each whole line is a value. ` +
+          'If that is not meant, stop the application and edit the file.',
+      );
+    }
   }
 
   private async write(fd: number, members: Set<string>): Promise<number> {

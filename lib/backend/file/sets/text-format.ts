@@ -16,6 +16,22 @@ const UNSAFE = /[\0\r\n\p{Surrogate}]/u;
 const SAVE_AS_UTF8 = 'Save the file as UTF-8';
 const TOO_LONG = `is longer than ${MAX_VALUE_LENGTH} characters. Shorten or remove the line`;
 
+/**
+ * Lines that whoever made the file may not have meant as they stand. Earlier releases stored such values as plain
+ * lines, so they load, with a warning. Now they are written escaped, and so cause none.
+ */
+const DOUBTS: [pattern: RegExp, problem: string][] = [
+  [/^(#|\/\/\s|```)/, 'look like a comment, but a set has none'],
+  [/^(0\.0\.0\.0|127\.0\.0\.1)[ \t]/, 'start with an address, as in a hosts file'],
+  [/^".*"$|[,;]$/s, "have a spreadsheet's quotes or separator"],
+  // Editors add and strip it. A byte-order mark is white space too.
+  [/^\s|\s$/, 'start or end with white space'],
+];
+/** By ASCII code, whether a line that starts or ends so can be in doubt. It spares most lines the patterns. */
+const [ODD_START, ODD_END] = [/[#/`01"\s]/, /[,;\s]/].map((odd) =>
+  Uint8Array.from({ length: 128 }, (_, code) => Number(odd.test(String.fromCharCode(code)))),
+);
+
 type Encoding = 'utf8' | 'utf16le' | 'utf16be';
 
 const LINE_ENDS: Record<Encoding, Buffer[]> = {
@@ -24,13 +40,16 @@ const LINE_ENDS: Record<Encoding, Buffer[]> = {
   utf16be: [Buffer.of(0, 10), Buffer.of(0, 13)],
 };
 
-function isPrintableAscii(code: number): boolean {
-  return code > 32 && code < 127;
+function isUsual(line: string): boolean {
+  return ODD_START[line.charCodeAt(0)] === 0 && ODD_END[line.charCodeAt(line.length - 1)] === 0;
 }
 
-/** Editors add and strip white space at the ends of a line. To `trim`, a byte-order mark is white space too. */
+function doubtAbout(line: string): string | undefined {
+  return isUsual(line) ? undefined : DOUBTS.find(([pattern]) => pattern.test(line))?.[1];
+}
+
 function toLine(value: string): string {
-  const plain = value !== '' && value[0] !== ESCAPE && value.trim() === value && !UNSAFE.test(value);
+  const plain = value !== '' && value[0] !== ESCAPE && !doubtAbout(value) && !UNSAFE.test(value);
   return plain ? value : ESCAPE + JSON.stringify(value);
 }
 
@@ -51,8 +70,8 @@ export function toLines(values: readonly string[]): Buffer {
 
 /** Reads a set's text file into `members`, a piece in each turn of the event loop. */
 export class TextLoader {
-  /** The number of the first line whose value starts or ends with white space, if there is one. */
-  paddedLine: number | undefined;
+  /** What is odd about some lines, and the number of the first such line. */
+  readonly doubts = new Map<string, number>();
   private encoding: Encoding = 'utf8';
   /** How many lines lie before the piece in hand. */
   private linesDone = 0;
@@ -125,9 +144,7 @@ export class TextLoader {
     for (let i = 0; i < lines.length; i++) {
       const line = lines[i];
       if (line === '') continue;
-      const usual =
-        isPrintableAscii(line.charCodeAt(0)) && isPrintableAscii(line.charCodeAt(line.length - 1));
-      const value = usual ? line : this.fromLine(line, i);
+      const value = isUsual(line) && line[0] !== ESCAPE ? line : this.fromLine(line, i);
       if (value === undefined) continue;
       if (value.length > MAX_VALUE_LENGTH) throw this.refusal(i, TOO_LONG);
       if (members.add(value).size > MAX_SET_SIZE) {
@@ -142,9 +159,9 @@ export class TextLoader {
   private fromLine(line: string, index: number): string | undefined {
     while (line[0] === BOM) line = line.slice(1);
     if (line[0] === ESCAPE) return this.unescape(line, index);
-    const { length } = line.trim();
-    if (length === 0) return undefined;
-    if (length < line.length) this.paddedLine ??= this.linesDone + index + 1;
+    if (line.trim() === '') return undefined;
+    const doubt = doubtAbout(line);
+    if (doubt && !this.doubts.has(doubt)) this.doubts.set(doubt, this.linesDone + index + 1);
     return line;
   }
 
