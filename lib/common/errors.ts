@@ -131,18 +131,16 @@ export class PermanentError extends TinyMqError {
 export class RetryLater extends TinyMqError {
   readonly code = 'RETRY_LATER';
 
+  /** `NaN` if no number was given. */
+  readonly delayMs: number;
   /** Whether nothing else starts from the queue until then. */
   readonly wholeQueue?: boolean;
 
-  /** @param delayMs Milliseconds until the next run. */
-  constructor(
-    readonly delayMs: number,
-    options?: { wholeQueue?: boolean },
-  ) {
-    super(`The handler asked to run again in ${delayMs} ms.`);
-    if (!Number.isFinite(delayMs) || delayMs < 0) {
-      throw new InvalidOptionError(`RetryLater's delayMs is ${delayMs}; it must be milliseconds, 0 or more.`);
-    }
+  /** @param delayMs Milliseconds until the next run. 0 or less means soon, and no usable number the queue's backoff. */
+  constructor(delayMs: number | undefined, options?: { wholeQueue?: boolean }) {
+    const ms = typeof delayMs === 'number' ? delayMs : NaN;
+    super(`The handler asked to run again ${Number.isNaN(ms) ? 'later' : `in ${ms} ms`}.`);
+    this.delayMs = ms;
     if (options?.wholeQueue) this.wholeQueue = true;
   }
 }

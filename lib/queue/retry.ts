@@ -5,6 +5,10 @@ import { codeOf } from '../common/describe.js';
 import type { RetryLater } from '../common/errors.js';
 
 const FALLBACK_DELAY_MS = 1000;
+/** A `RetryLater` costs no attempt, so with no wait at all it would spin. */
+const SOON_MS = 250;
+/** Ten years. More than that is a mistake, such as a point in time that was taken for a delay. */
+const MAX_DELAY_MS = 10 * 365 * 86_400_000;
 
 /** Wraps an error that no retry can mend, while the message still reports the error itself. */
 export class Refusal extends Error {
@@ -21,7 +25,12 @@ export class Refusal extends Error {
 
 /** Another library's error may have the same code, so the delay is checked too. */
 export function isRetryLater(error: unknown): error is RetryLater {
-  return codeOf(error) === 'RETRY_LATER' && Number.isFinite((error as RetryLater).delayMs);
+  return codeOf(error) === 'RETRY_LATER' && typeof (error as RetryLater).delayMs === 'number';
+}
+
+/** The delay of a `RetryLater`, unless it is of no use. It often comes from a header, so it can be anything. */
+export function askedDelay({ delayMs }: RetryLater): number | undefined {
+  return Number.isFinite(delayMs) && delayMs <= MAX_DELAY_MS ? delayMs : undefined;
 }
 
 /** Decides what a failed attempt leads to. `onBadBackoff` hears of a backoff function's own faults. */
@@ -32,9 +41,20 @@ export function outcomeOfFailure(
   onBadBackoff: (error: unknown) => void,
 ): Exclude<Outcome, { type: 'completed' }> {
   const error = Refusal.is(thrown) ? thrown.error : thrown;
+  const backoff = (): number => {
+    try {
+      const delayMs = settings.backoff(lease.attempt, error);
+      check.duration(delayMs, 'The result of backoff');
+      return Math.min(delayMs, MAX_DELAY_MS);
+    } catch (fault) {
+      onBadBackoff(fault);
+      return FALLBACK_DELAY_MS;
+    }
+  };
   if (isRetryLater(error)) {
-    const { delayMs, wholeQueue } = error;
-    return { type: 'retrying', error, delayMs, costsAttempt: false, wholeQueue };
+    const asked = askedDelay(error) ?? backoff();
+    const delayMs = asked > 0 ? Math.ceil(asked) : SOON_MS;
+    return { type: 'retrying', error, delayMs, costsAttempt: false, wholeQueue: error.wholeQueue };
   }
   if (
     codeOf(error) === 'PERMANENT' ||
@@ -45,13 +65,5 @@ export function outcomeOfFailure(
     if (lease.superseded) return { type: 'retrying', error, delayMs: 0, costsAttempt: false };
     return { type: 'dead', error, reason: 'failed' };
   }
-  let delayMs: number;
-  try {
-    delayMs = settings.backoff(lease.attempt, error);
-    check.duration(delayMs, 'The result of backoff');
-  } catch (fault) {
-    onBadBackoff(fault);
-    delayMs = FALLBACK_DELAY_MS;
-  }
-  return { type: 'retrying', error, delayMs, costsAttempt: true };
+  return { type: 'retrying', error, delayMs: backoff(), costsAttempt: true };
 }

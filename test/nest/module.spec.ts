@@ -140,7 +140,6 @@ it('exports only errors that extend TinyMqError, each with a code of its own', (
     errors.filter((error) => !(error instanceof api.TinyMqError && /^[A-Z_]+$/.test(error.code))),
   ).toEqual([]);
   expect(new Set(errors.map(({ code }) => code)).size).toBe(errors.length);
-  expect(() => new api.RetryLater(-1)).toThrow('delayMs is -1');
 });
 
 it('runs on the Nest major that the Jest project names', () => {
