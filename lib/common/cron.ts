@@ -1,4 +1,5 @@
 import { loadCronParser } from './load-cron-parser.cjs';
+import { nextInZone, type WallTimes } from './wall-clock.js';
 
 const UNIT_MS: Record<string, number> = { s: 1000, m: 60_000, h: 3_600_000, d: 86_400_000 };
 
@@ -18,9 +19,14 @@ export function intervalOf(cron: string): number | undefined {
 export function nextRun(cron: string, timezone: string | undefined, after: number, planned = after): number {
   const interval = intervalOf(cron);
   if (interval) return planned + interval * (Math.floor((after - planned) / interval) + 1);
+  const { CronDate, CronExpression, CronExpressionParser } = loadCronParser();
   // The seed makes a hashed field (`H`) mean the same at every call.
-  const options = { currentDate: after, tz: timezone, hashSeed: cron };
-  return loadCronParser().CronExpressionParser.parse(cron, options).next().getTime();
+  const { fields } = CronExpressionParser.parse(cron, { hashSeed: cron });
+  const times: WallTimes = {
+    next: (wall) => new CronExpression(fields, { currentDate: wall, tz: 'UTC' }).next().getTime(),
+    everyHour: fields.hour.values.length === 24,
+  };
+  return nextInZone(times, (time) => new CronDate(time, timezone).getUTCOffset() * 60_000, after);
 }
 
 /** When a schedule runs next. The run that was planned for `lastAt` is not repeated if the clock goes back. */

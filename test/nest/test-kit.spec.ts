@@ -139,9 +139,10 @@ describe('schedules', () => {
     await mq.schedule('q', 's', { cron: '* * * * *' });
     await kit.advance(HOUR);
     expect(kit.published('q')).toHaveLength(1);
-    mq.consume('q', () => {});
+    const planned: number[] = [];
+    mq.consume('q', ({ publishedAt }) => void planned.push(publishedAt));
     await kit.drain();
-    expect(kit.published('q')).toHaveLength(2);
+    expect([kit.published('q').length, planned[1] - planned[0]]).toEqual([2, 60_000]);
   });
 
   it('fires once the runs missed while down, though schedule() is called at every boot', async () => {

@@ -11,6 +11,11 @@ export interface Serializer {
   unpack(payload: unknown): unknown;
 }
 
+export interface NewBody extends Body {
+  /** A schedule's run counts as published at this time, however late it is. */
+  readonly plannedAt?: number;
+}
+
 export function wouldBeLostError(): ClosedError {
   return new ClosedError(
     'The application is closing, and memoryBackend() would lose this message. Use fileBackend() to keep it.',
@@ -56,8 +61,8 @@ export class Store {
   }
 
   /** Makes a message's entry, which is in no list yet. */
-  add(queue: string, body: Body, id = this.nextId++): Entry {
-    const entry = new Entry(id, queue, this.host.clock.now(), PLAIN, body);
+  add(queue: string, body: NewBody, id = this.nextId++): Entry {
+    const entry = new Entry(id, queue, body.plannedAt ?? this.host.clock.now(), PLAIN, body);
     this.index.add(entry);
     return entry;
   }

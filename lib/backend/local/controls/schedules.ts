@@ -6,6 +6,7 @@ import { Phase, type ScheduleDraft } from '../../backend.js';
 import { type Entry, State } from '../entry.js';
 import type { QueueContext } from '../queue-context.js';
 import { byId } from '../state-lists.js';
+import type { NewBody } from '../store.js';
 
 const RETRY_MS = 5000;
 
@@ -105,11 +106,13 @@ export class Schedules {
     if (!body) return;
     const { payload } = body;
     const { cron, timezone, lastId = 0 } = body.details!;
-    const time = planRun(cron!, timezone, now, 0, entry.attributes.time);
+    const plannedAt = entry.attributes.time;
+    const time = planRun(cron!, timezone, now, 0, plannedAt);
     const last = store.get(lastId);
     const waits = last?.waiting && last.attributes.attempts === 0;
-    const id = waits ? lastId : Number(backlog.add({ payload, meta: undefined }).id);
-    entry.body = { payload, details: { cron, timezone, lastId: id, lastAt: entry.attributes.time } };
+    const run = { payload, meta: undefined, plannedAt } satisfies NewBody;
+    const id = waits ? lastId : Number(backlog.add(run).id);
+    entry.body = { payload, details: { cron, timezone, lastId: id, lastAt: plannedAt } };
     backlog.save(entry, State.Schedule, { time });
     store.committer.makeAtomic();
   }
