@@ -22,7 +22,6 @@ const COMPARISONS = [
   ['Memory backend / fastq', 'throughput', 'memory', 'inFastq', { producers: 64 }],
   ['Contract alone / fastq', 'throughput', 'contractOnly', 'inFastq', { producers: 64 }],
   ['Topics / event emitter', 'throughput', 'topics', 'eventEmitter', {}],
-  ['Redis backend / BullMQ', 'throughput', 'redis', 'bullmq', { producers: 64 }],
   ['openTelemetry() / no middleware', 'otel', 'traced', 'plain', { sdk: true }],
   ['openTelemetry(), no SDK / no middleware', 'otel', 'traced', 'plain', { sdk: false }],
   ['Set / native Set', 'sets', 'persistentSet', 'nativeSet', {}],
@@ -33,6 +32,21 @@ const COMPARISONS = [
   ['Feature: request scope / without', 'features', 'requestScope', 'without', {}],
   ['Feature: headers / without', 'features', 'headers', 'without', {}],
 ];
+
+/** Title, subject, setup and the peers of the Redis backend. Only that one uses a `feature`. */
+const ON_REDIS = [
+  ['100 bytes', 'rate', { producers: 64 }, ['bullmq', 'beeQueue', 'streams']],
+  ['100 kB', 'rate', { producers: 64, bytes: 100_000 }, ['bullmq']],
+  ['one producer, concurrency 1', 'rate', { producers: 1, concurrency: 1 }, ['bullmq']],
+  ['µs from publish to start', 'latency', {}, ['bullmq']],
+  ...['groups', 'dedupeKey', 'keptResults'].map((feature) => [
+    feature,
+    'rate',
+    { producers: 64, feature },
+    ['bullmq'],
+  ]),
+  ['idle', 'idle', {}, []],
+].map(([title, ...rest]) => [`Redis: ${title}`, ...rest]);
 
 /** Title, file, subject and setup. */
 const MEASUREMENTS = [
@@ -87,12 +101,17 @@ function measure(file, subject, setup) {
     const args = ['--expose-gc', script, file, subject, JSON.stringify({ ...setup, port })];
     return JSON.parse(execFileSync(process.execPath, args, { stdio: ['ignore', 'pipe', 'inherit'] }));
   };
-  return subject === 'bullmq' || subject === 'redis' ? withRedis(run) : run();
+  return subject === 'bullmq' || file === 'redis' ? withRedis(run) : run();
 }
 
 const format = (value) => value.toLocaleString('en', { maximumSignificantDigits: 3 });
 const median = (values) => quantile(values, 0.5);
 const spread = (values) => `${format(Math.min(...values))} to ${format(Math.max(...values))}`;
+const figuresOf = (runs) =>
+  Object.keys(runs[0])
+    .map((key) => [key, runs.map((run) => run[key])])
+    .map(([key, values]) => `${key} ${format(median(values))} (${spread(values)})`)
+    .join(', ');
 const chosen = (rows) => rows.filter(([title]) => title.includes(process.argv[2] ?? ''));
 
 console.log(
@@ -112,11 +131,20 @@ for (const [title, file, ours, peer, setup] of chosen(COMPARISONS)) {
   }
 }
 
+for (const [title, subject, setup, peers] of chosen(ON_REDIS)) {
+  const runs = Object.fromEntries(['redis', ...peers].map((queue) => [queue, []]));
+  while (runs.redis.length < (peers.length > 0 ? ROUNDS : 1)) {
+    for (const queue in runs) runs[queue].push(await measure('redis', subject, { ...setup, queue }));
+  }
+  console.log(`${title}: ${figuresOf(runs.redis)}`);
+  const [key] = Object.keys(runs.redis[0]);
+  for (const peer of peers) {
+    const ratios = runs[peer].map((run, i) => runs.redis[i][key] / run[key]);
+    console.log(`  ${peer}: ${figuresOf(runs[peer])}; ratio ${format(median(ratios))} (${spread(ratios)})`);
+  }
+}
+
 for (const [title, file, subject, setup] of chosen(MEASUREMENTS)) {
   const runs = Array.from({ length: LONG_ROUNDS }, () => measure(file, subject, setup));
-  const figures = Object.keys(runs[0]).map((key) => {
-    const values = runs.map((run) => run[key]);
-    return `${key} ${format(median(values))} (${spread(values)})`;
-  });
-  console.log(`${title}: ${figures.join(', ')}`);
+  console.log(`${title}: ${figuresOf(runs)}`);
 }

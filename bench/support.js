@@ -9,6 +9,12 @@ const FILLER = 'x'.repeat(48);
 /** About 100 bytes as JSON. */
 export const payload = (i) => ({ id: i, to: 'someone@example.com', ok: true, text: FILLER });
 
+/** Makes payloads of that size, or else of about 100 bytes. */
+export function payloadOf(bytes) {
+  const text = 'x'.repeat(bytes ?? 0);
+  return bytes ? (id) => ({ id, text }) : payload;
+}
+
 /** A provider class with one decorated method. */
 export function provider(decorator, handle) {
   class Handlers {}
@@ -58,14 +64,20 @@ export function produce(producers, count, publish) {
   return Promise.all(Array.from({ length: producers }, producer));
 }
 
-/** Messages a second from publish to handled, over about two seconds, after a warm-up that sizes the run. */
-export async function throughput(tally, producers, publish) {
+/**
+ * Messages a second from publish to handled, over about two seconds, after a warm-up that sizes the run. The totals
+ * that `meter` gives are reported for each message.
+ */
+export async function throughput(tally, producers, publish, meter = () => ({})) {
   const rate = async (count) =>
     count / (await seconds(() => Promise.all([tally.expect(count), produce(producers, count, publish)])));
   let count = 256;
   let warm = await rate(count);
   while (count / warm < 0.3) warm = await rate((count *= 2));
-  return { rate: await rate(Math.ceil(warm * 2)) };
+  count = Math.ceil(warm * 2);
+  const [before, measured, after] = [await meter(), await rate(count), await meter()];
+  const spent = Object.keys(after).map((key) => [key, (after[key] - before[key]) / count]);
+  return { rate: measured, ...Object.fromEntries(spent) };
 }
 
 export function quantile(values, q) {

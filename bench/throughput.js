@@ -1,20 +1,23 @@
 // Publish-to-handled rates of this library and of its peers.
 import { EventEmitter2, EventEmitterModule, OnEvent } from '@nestjs/event-emitter';
-import { Queue, Worker } from 'bullmq';
 import fastq from 'fastq';
 import { AsyncResource } from 'node:async_hooks';
 import { fdatasyncSync, openSync, writeSync } from 'node:fs';
 import { join } from 'node:path';
 import { fileBackend, memoryBackend, QueueConsumer, Subscribe } from '../dist/esm/index.js';
-import { bootNest, bootTiny, CONCURRENCY, payload, provider, Tally, throughput } from './support.js';
+import {
+  bootNest,
+  bootTiny,
+  CONCURRENCY,
+  payload,
+  payloadOf,
+  provider,
+  Tally,
+  throughput,
+} from './support.js';
 
 const tally = new Tally();
 const handle = async () => tally.count();
-
-function payloadOf(bytes) {
-  const text = 'x'.repeat(bytes ?? 0);
-  return bytes ? (id) => ({ id, text }) : payload;
-}
 
 async function queueOn(backend, { producers, bytes }) {
   const { app, mq } = await bootTiny({ backend }, [provider(QueueConsumer('q', CONCURRENCY), handle)]);
@@ -28,19 +31,9 @@ export const file = (setup) => queueOn(fileBackend({ dir: setup.dir, fsync: setu
 
 export const memory = (setup) => queueOn(memoryBackend(), setup);
 
-export async function redis(setup) {
-  const { redisBackend } = await import('../dist/esm/backend/redis/index.js');
-  return queueOn(redisBackend({ url: `redis://127.0.0.1:${setup.port}` }), setup);
-}
-
-export async function bullmq({ port, producers, bytes }) {
-  const connection = { host: '127.0.0.1', port };
-  const queue = new Queue('q', { connection, defaultJobOptions: { removeOnComplete: true } });
-  const worker = new Worker('q', handle, { connection, concurrency: CONCURRENCY });
-  const make = payloadOf(bytes);
-  const result = await throughput(tally, producers, (i) => queue.add('job', make(i)));
-  await Promise.all([worker.close(), queue.close()]);
-  return result;
+export async function bullmq(setup) {
+  const { rate } = await (await import('./redis.js')).rate({ ...setup, queue: 'bullmq' });
+  return { rate };
 }
 
 /** The floor for any synced queue: no checksum, no start mark, no completion, no handler. */
