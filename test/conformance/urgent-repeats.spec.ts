@@ -5,9 +5,8 @@ import { openQueue } from '../support/open-queue.js';
 
 const latest = { dedupeKey: 'k', dedupe: 'latest' } as const;
 
-eachBackend("the priority of a repeat with 'latest'", ({ boot, persistent, local }) => {
-  const test = local ? it : it.skip;
-  test.each([
+eachBackend("the priority of a repeat with 'latest'", ({ boot, persistent }) => {
+  it.each([
     ['moves its message up', { ...latest, priority: 9 }, ['new', 'high', 'first', 'last', 'low']],
     ['moves it down, also to 0', { ...latest, priority: 0 }, ['high', 'first', 'last', 'new', 'low']],
     ['stays if the repeat gives none', latest, ['high', 'first', 'new', 'last', 'low']],
@@ -30,7 +29,7 @@ eachBackend("the priority of a repeat with 'latest'", ({ boot, persistent, local
     expect(order).toEqual(expected);
   });
 
-  test.each(['running', 'delayed'])('holds for the next run of a %s message', async (state) => {
+  it.each(['running', 'delayed'])('holds for the next run of a %s message', async (state) => {
     const { mq } = await boot({ queues: { q: {} } });
     const [started, finish] = [gate(), gate()];
     const order: unknown[] = [];

@@ -93,7 +93,7 @@ describeWithRedis('Redis keys of format version 1', (redis) => {
     await until(() => handled['a:词'].length > 0);
     await mq.idle();
 
-    expect(handled.waiting).toEqual(['urgent', rich, { n: 1n }, 'later']);
+    expect(handled.waiting).toEqual(['urgent', rich, 'later', { n: 1n }]);
     expect(handled.handled.sort()).toEqual(['dead', 'retrying']);
     expect(handled.audit.sort()).toEqual(['first', 'second', 'third']);
     expect([handled['a:词'], handled.crashing]).toEqual([['held'], ['interrupted']]);

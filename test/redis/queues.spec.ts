@@ -51,13 +51,46 @@ describeWithRedis('queues on Redis', (redis) => {
   });
 
   it('are queues that BullMQ can read', async () => {
-    const { mq } = await redis.boot({ queues });
-    const { id } = await mq.publish('q', { to: 'ada' });
-    await mq.publish('q', 2, { delayMs: HOUR });
+    const { mq } = await redis.boot({ queues: { q: { attempts: 1, keepCompletedMs: HOUR } } });
+    const [started, release] = [gate(), gate()];
+    cleanUp(release.open);
+    const ids = {} as Record<string, string>;
+    for (const state of ['completed', 'failed', 'active', 'waiting-children', 'prioritized', 'delayed']) {
+      const group = state === 'active' || state === 'waiting-children' ? 'g' : undefined;
+      const delayMs = state === 'delayed' ? HOUR : undefined;
+      ids[state] = (await mq.publish('q', { state }, { group, delayMs })).id;
+    }
+    mq.consume<{ state: string }>('q', async ({ data }) => {
+      if (data.state === 'failed') throw new Error('no');
+      if (data.state === 'active') await (started.open(), release.opened);
+      return 'done';
+    });
+    await started.opened;
     const queue = new Queue('q', { connection: clientOf(redis.server), prefix: `{${redis.prefix}}:queue` });
     cleanUp(() => queue.close());
-    expect(await queue.getJobCounts('prioritized', 'delayed')).toEqual({ prioritized: 1, delayed: 1 });
-    expect((await queue.getJob(id))!.data).toEqual({ to: 'ada' });
+    for (const [state, id] of Object.entries(ids)) {
+      const jobs = await queue.getJobs([state as 'active']);
+      const delay = state === 'delayed' ? expect.closeTo(HOUR, -4) : 0;
+      expect(jobs).toMatchObject([{ id, name: 'message', data: { state }, priority: 1001, delay }]);
+      expect(await jobs[0].getState()).toBe(state);
+    }
+    expect(await queue.getJob(ids.completed)).toMatchObject({ returnvalue: 'done', attemptsMade: 1 });
+    expect(await queue.getJob(ids.failed)).toMatchObject({ failedReason: '"no"', attemptsStarted: 1 });
+    expect(await queue.getCountsPerPriority([1001])).toEqual({ 1001: 1 });
+  });
+
+  it('keep their order where the ids pass what BullMQ has room for', async () => {
+    const { mq } = await redis.boot({ queues });
+    const client = clientOf(redis.server);
+    for (const [i, id] of [2 ** 31 - 2, 2 ** 32 - 2, 2 ** 40].entries()) {
+      await client.set(`{${redis.prefix}}:queue:q:id`, id);
+      await mq.publishMany(
+        'q',
+        [0, 1, 2].map((n) => ({ data: 3 * i + n })),
+      );
+    }
+    await mq.publish('q', 'last', { priority: -1 });
+    expect((await mq.list('q', 'ready')).map(({ data }) => data)).toEqual([...range(9), 'last']);
   });
 
   it("take no id that names another of the queue's keys", async () => {

@@ -9,12 +9,12 @@ function arrivals.message(q, item)
   local key, group = draft.dedupeKey, draft.group
   if item.finished or item.keyLost or duplicateOf(q, draft) then draft.dedupeKey = nil end
   if item.finished then draft.group = nil end
-  local id = add(q, draft).id
+  local id = create(q, draft)
   if key then call('HSET', q[id], 'deid', key) end
   for field, value in pairs(item.fields) do call('HSET', q[id], field, value) end
   if not item.finished then return end
-  call('ZREM', q.prioritized, id)
-  call('ZADD', q[finishedSets[item.finished]], item.fields.finishedOn, id)
+  dequeue(q, id)
+  later('ZADD', q[finishedSets[item.finished]], finishedScore(id, item.fields.finishedOn), id)
   if key then indexByKey(q, key, id, true) end
   if group then
     raiseFormat()
@@ -38,7 +38,7 @@ end
 function arrivals.key(q, item)
   if duplicateOf(q, item) then return end
   raiseFormat()
-  keepKeyTaken(q, item.dedupeKey, call('INCR', q.id), item.time)
+  keepKeyTaken(q, item.dedupeKey, nextId(q), item.time)
 end
 
 -- op.removed are the entries of the call before, which have since left the folder.

@@ -10,9 +10,11 @@ import { GROUPS } from './queue/groups.lua.js';
 import { INSPECT } from './queue/inspect.lua.js';
 import { PUBLISH } from './queue/publish.lua.js';
 import { SCHEDULES } from './queue/schedules.lua.js';
+import { STATES } from './queue/states.lua.js';
 import { WATCH } from './queue/watches.lua.js';
 import { BULL_FUNCTIONS } from './script/bullmq.js';
 import { SESSION } from './script/session.lua.js';
+import { WRITES } from './script/writes.lua.js';
 import { SETS } from './set.lua.js';
 import { QUEUES } from './storage.lua.js';
 import { TOPICS } from './topics.lua.js';
@@ -26,11 +28,13 @@ const FORMAT = 1;
 const RAISED_FORMAT = 2;
 
 const PRELUDE = /* lua */ `
-local call = redis.call
+${WRITES}
 local root = string.sub(KEYS[1], 1, -#':format' - 1)
-local session, channel, leaseMs, now = KEYS[2], ARGV[1], tonumber(ARGV[2]), tonumber(ARGV[3])
+-- A number that is given to Redis as text costs less.
+local session, channel, leaseText, nowText = KEYS[2], ARGV[1], ARGV[2], ARGV[3]
+local leaseMs, now = tonumber(leaseText), tonumber(nowText)
 local instance = string.match(session, '%x+$')
-local ops, queues, woken = {}, {}, {}
+local ops, queues = {}, {}
 
 local hadBindingsKey = root .. ':has-bindings'
 local format, lastCall, hadBindings = unpack(call('MGET', KEYS[1], session, hadBindingsKey))
@@ -44,12 +48,15 @@ local function raiseFormat()
   raised = true
 end
 
+local KEY_MAKER = { __index = function(q, suffix)
+  local key = q[''] .. suffix
+  q[suffix] = key
+  return key
+end }
+
 -- A queue's keys by their suffix: q.delayed, q[id], and q[''] for what they all start with.
 local function queue(name)
-  queues[name] = queues[name] or setmetatable({ name = name }, { __index = function(q, suffix)
-    q[suffix] = root .. ':queue:' .. name .. ':' .. suffix
-    return q[suffix]
-  end })
+  queues[name] = queues[name] or setmetatable({ name = name, [''] = root .. ':queue:' .. name .. ':' }, KEY_MAKER)
   return queues[name]
 end
 
@@ -60,7 +67,7 @@ local function register(q)
 end
 
 local function serverTime()
-  local time = call('TIME')
+  local time = rawCall('TIME')
   return time[1] * 1000 + math.floor(time[2] / 1000)
 end
 
@@ -70,15 +77,20 @@ local function record(fields)
   return result
 end
 
-local function readFields(q, id, ...)
-  local job, values = {}, call('HMGET', q[id], ...)
-  for i, name in ipairs({ ... }) do job[name] = values[i] end
+local function readFields(q, id, names)
+  local job, values = {}, call('HMGET', q[id], unpack(names))
+  for i = 1, #names do
+    if values[i] then job[names[i]] = values[i] end
+  end
   return job
 end
 
 local function notify(notice, to)
   call('PUBLISH', to and channel .. ':' .. to or channel, cjson.encode(notice))
 end
+
+-- The queues whose consumers are told to look. Those in 'readied' are spared that if this call takes their jobs.
+local woken, readied = {}, {}
 
 local function wake(q)
   woken[q.name] = true
@@ -90,6 +102,17 @@ local function answer(replyTo, ending)
   end
 end
 ${SESSION}
+-- Payloads travel beside the JSON, in both directions. An operation or an answer says in 'payloads' how many it has.
+local reply = { false }
+
+local function payloadOf(op, i)
+  return texts[op.lastPayload + i]
+end
+
+local function sendPayload(text)
+  reply[#reply + 1] = text
+end
+
 if not format then
   call('SET', KEYS[1], '${FORMAT}')
   call('SADD', queuesKey, COMPLETE)
@@ -97,37 +120,58 @@ end
 `;
 
 const MAIN = /* lua */ `
-local answers = {}
-for i, text in ipairs(texts) do
-  local ok, result = pcall(function()
-    local op = cjson.decode(text)
-    return cjson.encode((ops[op.op](op, op.queue and queue(op.queue))))
-  end)
-  answers[i] = ok and result or '!' .. tostring(type(result) == 'table' and result.err or result)
+local batch, answers, lastPayload = cjson.decode(texts[firstText]), {}, firstText
+
+-- Only publishes and settlements gather their writes from one operation to the next.
+local function run(op, following)
+  local result = cjson.encode((ops[op.op](op, op.queue and queue(op.queue))))
+  if not (following and following.op == op.op and (op.op == 'publish' or op.op == 'settle')) then flushAll() end
+  return result
+end
+
+for i, op in ipairs(batch) do
+  if op.payloads then op.lastPayload, lastPayload = lastPayload, lastPayload + op.payloads end
+  local sent = #reply
+  local ok, result = pcall(run, op, batch[i + 1])
+  if not ok then
+    pcall(flushAll)
+    result = cjson.encode({ failed = tostring(type(result) == 'table' and result.err or result), payloads = #reply - sent })
+  end
+  answers[i] = result
 end
 -- An error from here on would pass for a refusal, though the operations have run.
+for name in pairs(readied) do woken[name] = true end
 for name in pairs(woken) do pcall(notify, { type = 'wake', queue = name }) end
-return answers
+reply[1] = '[' .. table.concat(answers, ',') .. ']'
+return reply
 `;
 
-const SECTIONS = [
+/** Each section uses only those before it, and the operations of any. */
+const source = [
   PRELUDE,
   BULL_FUNCTIONS,
   SCHEDULES,
+  STATES,
   GROUPS,
   DEDUPE,
   CAPACITY,
   INSPECT,
   WATCH,
   PUBLISH,
-  ACTIONS,
   TOPICS,
-];
-const source = [...SECTIONS, CONSUME, SETTLE, UPKEEP, QUEUES, SETS, MOVE, MAIN].join('\n');
+  ACTIONS,
+  CONSUME,
+  SETTLE,
+  UPKEEP,
+  QUEUES,
+  SETS,
+  MOVE,
+  MAIN,
+].join('\n');
 
 /**
  * The one script. Its keys are `<root>:format` and the session's. Its arguments are the channel, `leaseMs`, the
- * time, the numbers of the call before and of this one, and any number of operations. It answers each with JSON,
- * or with `!` and an error.
+ * time, the numbers of the call before and of this one, a JSON list of operations, and their payloads. It answers
+ * with a JSON list that has a result or `{ failed }` for each, and their payloads.
  */
 export const PROGRAM = { source, sha: createHash('sha1').update(source).digest('hex') };

@@ -1,4 +1,4 @@
-// What this process and the Lua script say to each other. It is all JSON, and Redis's parser refuses a
+// What this process and the Lua script say to each other. All but payloads is JSON, and Redis's parser refuses a
 // lone surrogate, so users' text travels either as a key name or inside JSON text of its own.
 import { decode } from '../../common/codec/codec.js';
 import type { ErrorInfo, MessageInfo, MessageRef, MessageState } from '../../types/queue.js';
@@ -30,7 +30,7 @@ export interface Notices {
 export interface Job {
   readonly id: string;
   /** The codec's text, as are `progress` and `returnvalue`. */
-  readonly data: string;
+  data: string;
   readonly timestamp: string;
   readonly priority: string;
   /** Attempts made, times started, and times stalled. */
@@ -55,6 +55,8 @@ export interface Job {
   readonly takenUntil?: string;
   /** The key name of its group. */
   readonly group?: string;
+  /** Its place among the ready jobs of its priority, if that is not its id. */
+  readonly turn?: string;
   /** When its latest delay ended. */
   readonly readyAt?: string;
   /** Equal to `ats` while a death of the instance would not count against it. */
@@ -138,19 +140,19 @@ export function parsed<T>(field: string | undefined): T | undefined {
   return field ? (JSON.parse(field) as T) : undefined;
 }
 
-export function toJobDraft(draft: Draft, replyTo?: string): JobDraft {
-  const { meta, dedupeKey, group } = draft;
+export function toJobDraft(draft: Draft): JobDraft {
+  const { meta, priority, dedupeKey, group } = draft;
   return {
     data: draft.payload,
     meta: meta && JSON.stringify(meta),
-    priority: flipPriority(draft.priority ?? 0),
+    priority: priority === undefined ? priority : flipPriority(priority),
     dueAt: draft.dueAt,
     dedupeKey: dedupeKey && toKeyName(dedupeKey),
     latest: draft.latest || undefined,
     dedupeMs: draft.dedupeMs,
     attempts: draft.attempts?.toString(),
     group: group && toKeyName(group),
-    replyTo,
+    replyTo: undefined,
   };
 }
 

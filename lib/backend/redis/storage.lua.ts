@@ -56,19 +56,16 @@ end
 -- Removes a slice of a queue, and tells whether it is gone.
 function ops.removeQueue(op, q)
   ops.bind({ changes = { { queue = q.name } } })
-  local names = call('ZRANGE', q['repeat'], 0, SWEEP_LIMIT - 1)
+  local names = call('ZRANGE', q['repeat'], 0, sliceSize() - 1)
   for _, name in ipairs(names) do ops.unschedule({ queue = q.name, name = name }, q) end
-  local left = SWEEP_LIMIT - #names
+  if spend(names) then return false end
   -- The blocked go first, or removing the first of a group would start the next.
   for _, state in ipairs({ 'blocked', 'delayed', 'ready', 'running', 'dead', 'completed' }) do
-    if left == 0 then return false end
-    local ids = pageOfIds(q, state, 0, left)
-    for _, id in ipairs(ids) do cancel(q, id) end
-    left = left - #ids
+    if removeSlice(q, pageOfIds(q, state, 0, sliceSize()), state) then return false end
   end
-  if left == 0 then return false end
   for _, pin in ipairs(call('ZRANGE', q.holds, 0, -1)) do unpin(q, pin) end
   announceRoom(q)
+  flushAll()
   call('UNLINK', q.id, q.meta, q.marker, q.pc, q.limiter, q.stalled, q['stalled-check'], q.keyed, q.taken, q.takenBy)
   call('SREM', queuesKey, q.name)
   return true

@@ -82,7 +82,7 @@ export class RedisLease extends Lease {
 
   /** Removes a scheduled run that must not start. */
   skip(): void {
-    this.end({ outcome: 'completed', keep: false });
+    this.end({ outcome: 'completed', attempt: 1 });
   }
 
   /** The job was taken from this instance. */

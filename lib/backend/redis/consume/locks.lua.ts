@@ -1,6 +1,7 @@
 /** Taking jobs and keeping them. A lease is a job's id, its lock's token and its count of starts. */
 export const CONSUME = /* lua */ `
-local TAKE_BYTES, BLOCK_LIMIT = 8 * 1024 * 1024, 1000
+-- A take ends once it has this much, so that the instance can start on it while Redis reads the next.
+local TAKE_BYTES = 1024 * 1024
 
 -- A schedule's new run is skipped while its last one still waits for an attempt that counts, as after RetryLater.
 local function isSkipped(q, id, schedule)
@@ -9,38 +10,69 @@ local function isSkipped(q, id, schedule)
   return (state == 'ready' or state == 'delayed') and tonumber(call('HGET', q[lastId], 'atm') or 0) == 0
 end
 
+-- How many jobs the rate limit lets start, and if none, for how long.
+local function permits(q, limiter)
+  local left = limiter.max - (call('GET', q.limiter) or 0)
+  return left, left <= 0 and math.max(1, call('PTTL', q.limiter))
+end
+
+-- Locks a job that has been read, and makes it what the instance is told.
+local function start(op, q, id, job)
+  local key = q[id]
+  job.ats = job.ats and string.format('%d', job.ats + 1) or '1'
+  later('LPUSH', q.active, id)
+  call('SET', key .. ':lock', op.token, 'PX', leaseText)
+  call('HSET', key, 'processedOn', nowText, 'ats', job.ats)
+  if job.rerunAt or job.progress then call('HDEL', key, 'rerunAt', 'progress') end
+  -- These may not start at once. All others do, and must count if they kill the instance before its next call.
+  if op.mayWait or job.stc then
+    job.excused = job.ats
+    call('HSET', key, 'excused', job.ats)
+  end
+  if job.watchers then changed(q, id) end
+  if job.rjk then job.schedule, job.skipped = readSchedule(q, job.rjk), isSkipped(q, id, job.rjk) end
+  job.name, job.opts, job.delay, job.data, job.processedOn, job.lastError, job.watchers = nil
+  job.id = id
+end
+
 -- Up to op.count jobs. 'waitMs' says that there are no more now, and is 0 unless it is known until when.
 function ops.take(op, q)
-  local jobs, bytes, blocked = {}, 0, 0
-  local heldMs = heldForMs(q)
+  local jobs, count, heldMs = {}, op.count, heldForMs(q)
   if heldMs then return { jobs = jobs, waitMs = heldMs } end
-  local args = { q[''], now, { token = op.token, lockDuration = leaseMs, limiter = op.limiter } }
-  while #jobs < op.count and bytes < TAKE_BYTES and blocked < BLOCK_LIMIT do
-    local fields, id, limitedMs, dueAt = unpack(bull.moveToActive(q, args))
-    if fields == 0 then return { jobs = jobs, waitMs = dueAt > 0 and math.max(1, dueAt - now) or limitedMs } end
-    local job = record(fields)
+  -- Any job that is due may be the one to go first.
+  local moreDue, dueAt = promoteDue(q, true)
+  if moreDue then return { jobs = jobs } end
+  if op.limiter then
+    local left, waitMs = permits(q, op.limiter)
+    if waitMs then return { jobs = jobs, waitMs = waitMs } end
+    count = math.min(count, left)
+  end
+  if call('HEXISTS', q.meta, 'paused') == 1 then return { jobs = jobs, waitMs = 0 } end
+
+  local ids = call('ZRANGE', q.prioritized, 0, count)
+  local seen, bytes, started = 0, 0, 0
+  while seen < math.min(count, #ids) and bytes < TAKE_BYTES do
+    seen = seen + 1
+    local id = ids[seen]
+    local job = record(call('HGETALL', q[id]))
+    later('ZREM', q.prioritized, id)
     if job.group and firstOfGroup(q, job.group) ~= id then
-      -- Its delay is over, but it is not its turn. It has not started, so the rate limit must not count it.
-      bull.moveJobFromActiveToWait(q, { id, op.token, q[id] })
-      block(q, id)
-      if op.limiter then call('DECR', q.limiter) end
-      blocked = blocked + 1
-    else
-      if job.rerunAt or job.progress then call('HDEL', q[id], 'rerunAt', 'progress') end
-      -- These may not start at once. All others do, and must count if they kill the instance before its next call.
-      if op.mayWait or job.stc then
-        job.excused = job.ats
-        call('HSET', q[id], 'excused', job.ats)
-      end
-      if job.watchers then changed(q, id) end
-      job.id, job.schedule = id, job.rjk and readSchedule(q, job.rjk)
-      job.skipped = job.rjk and isSkipped(q, id, job.rjk)
-      if job.skipped and op.limiter then call('DECR', q.limiter) end
-      job.name, job.opts, job.delay, job.processedOn, job.lastError, job.watchers = nil
-      jobs[#jobs + 1], bytes = job, bytes + #(job.data or '')
+      -- BullMQ's scripts make a job ready without a look at its group.
+      later('ZADD', q[BLOCKED], id, id)
+    elseif job.data then
+      bytes = bytes + #job.data
+      sendPayload(job.data)
+      start(op, q, id, job)
+      jobs[#jobs + 1] = job
+      if not job.skipped then started = started + 1 end
     end
   end
-  return { jobs = jobs }
+  if op.limiter and started > 0 and call('INCRBY', q.limiter, started) == started then
+    call('PEXPIRE', q.limiter, op.limiter.duration)
+  end
+  if seen < #ids then return { jobs = jobs, payloads = #jobs } end
+  readied[q.name] = nil
+  return { jobs = jobs, payloads = #jobs, waitMs = dueAt and dueAt - now or 0 }
 end
 
 -- Why a lease is over, if it is. A lock that ran out is taken again, unless the job has moved on.
@@ -51,19 +83,21 @@ local function lossOf(q, lease)
   local starts = call('HGET', q[lease.id], 'ats')
   if not starts then return 'removed' end
   if token or starts ~= lease.starts or not call('LPOS', q.active, lease.id) then return 'expired' end
-  call('SET', lock, lease.token, 'PX', leaseMs)
+  call('SET', lock, lease.token, 'PX', leaseText)
 end
 
-local function requeue(q, id, token)
-  bull.moveJobFromActiveToWait(q, { id, token, q[id] })
+-- Puts a running job back among the waiting.
+local function release(q, id, group, dueAt)
+  unlock(q, id)
+  if group then reorderGroup(q, group, id) end
+  requeue(q, id, dueAt)
   changed(q, id)
-  wake(q)
 end
 
 -- For a take whose answer never came.
 function ops.untake(op, q)
   for _, id in ipairs(call('LRANGE', q.active, 0, -1)) do
-    if call('GET', q[id] .. ':lock') == op.token then requeue(q, id, op.token) end
+    if call('GET', q[id] .. ':lock') == op.token then release(q, id, call('HGET', q[id], 'group')) end
   end
 end
 
@@ -78,7 +112,10 @@ function ops.renew(op, q)
   local losses = {}
   for i, lease in ipairs(op.leases) do
     losses[i] = lossOf(q, lease) or false
-    if not losses[i] then bull.extendLocks(q, { q[''], { lease.token }, { lease.id }, leaseMs }) end
+    if not losses[i] then
+      call('PEXPIRE', q[lease.id] .. ':lock', leaseText)
+      later('SREM', q.stalled, lease.id)
+    end
   end
   return losses
 end

@@ -3,7 +3,7 @@ import { items, type Notices } from '../protocol.js';
 import type { Answer, Loss, QueueOp, QueueOpName } from '../script/operations.js';
 import { RedisLease, type RedisQueueContext } from './lease.js';
 
-/** Takes one queue's jobs from BullMQ and keeps them locked. */
+/** Takes one queue's jobs from Redis and keeps them locked. */
 export class Locks {
   readonly owned = new Set<RedisLease>();
   /** By id, the messages whose handlers have not settled, though their leases may be over. */
@@ -39,12 +39,19 @@ export class Locks {
     const limiter = rateLimit && { max: rateLimit.max, duration: Math.ceil(rateLimit.perMs) };
     const mayArrive = !client.commands.isDown;
     try {
-      const { jobs, waitMs } = await this.queue.call({ op: 'take', token, count, limiter, mayWait });
+      const { jobs, payloads, waitMs } = await this.queue.call({
+        op: 'take',
+        token,
+        count,
+        limiter,
+        mayWait,
+      });
       this.failing = false;
       const scheduled = items(jobs).filter((job) => job.schedule);
       if (scheduled.length > 0) await this.queue.cron.advance(scheduled);
       const leases: RedisLease[] = [];
-      for (const job of items(jobs)) {
+      for (const [i, job] of items(jobs).entries()) {
+        job.data = payloads![i];
         const lease = new RedisLease(this.queue, job, token, this.owned);
         if (job.skipped) lease.skip();
         else leases.push(lease);

@@ -1,70 +1,60 @@
 /** Storing the outcome of an attempt. */
 export const SETTLE = /* lua */ `
 -- With 'rerunAt', newer data has come, which starts with a clean record.
-local function retry(op, q, rerunAt)
-  local id, job = op.id, q[op.id]
-  local delay = math.max(op.delayMs or 0, (rerunAt or 0) - now)
-  bull.moveToDelayed(q, { q[''], now, id, op.token, delay, op.costsAttempt and '0' or '1' }, job)
-  call('HSET', job, 'readyAt', now + delay)
-  call('HDEL', job, 'overruns')
-  if rerunAt then call('HDEL', job, 'atm', 'stc') else call('HSET', job, 'lastError', op.lastError) end
+local function retry(op, q, job)
+  local key, dueAt = q[op.id], math.max(now + (op.delayMs or 0), job.rerunAt or 0)
+  call('HSET', key, 'readyAt', dueAt, 'delay', dueAt - now)
+  call('HDEL', key, 'overruns')
+  if job.rerunAt then
+    call('HDEL', key, 'atm', 'stc')
+  else
+    call('HSET', key, 'lastError', op.lastError)
+    if op.costsAttempt then call('HINCRBY', key, 'atm', 1) end
+  end
   if op.wholeQueue then holdFor(q, op.delayMs) end
-  changed(q, id)
-  wake(q)
-end
-
--- BullMQ orders the jobs of one millisecond by the text of their ids, which would not keep the newest.
-local function keepNewest(q, set, id, max)
-  local last = call('ZREVRANGEBYSCORE', set, now + 1000, now, 'WITHSCORES', 'LIMIT', 0, 1)[2]
-  call('ZADD', set, last + 2 ^ -11, id)
-  removeOldest(q, set, max)
+  release(q, op.id, job.group, dueAt)
 end
 
 local function finish(op, q, job)
-  local id, key = op.id, q[op.id]
-  local last = job.watchers and readJob(q, id)
-  local keepsKey = job.takenUntil and not op.death and ownerOf(q, job.deid) == id
-  if job.replyTo or job.watchers then call('HDEL', key, 'replyTo', 'watchers') end
-  if op.keep and op.progress then call('HSET', key, 'progress', op.progress) end
-  if op.keep and op.death then call('HSET', key, 'death', op.death) end
-  local state, field = finishedSets[op.outcome], op.death and 'failedReason' or 'returnvalue'
-  local options = { token = op.token, keepJobs = { count = op.keep and -1 or 0 }, attempts = 0, maxMetricsSize = '' }
-  local code = bull.moveToFinished(q, { id, now, field, op.value or '', state, '0', q[''], options }, key, q[state])
-  if code ~= 0 then return 'expired' end
-  if keepsKey then keepKeyTaken(q, job.deid, id, tonumber(job.takenUntil)) end
-  if last then
-    last.state, last.finishedOn, last.atm = op.outcome, now, (last.atm or 0) + 1
-    last.progress, last.death, last[field] = op.progress, op.death, op.value
+  local id = op.id
+  if op.keep or job.watchers then
+    local fields = { 'finishedOn', nowText, 'atm', op.attempt, op.death and 'failedReason' or 'returnvalue', op.value or '' }
+    addField(fields, 'progress', op.progress)
+    addField(fields, 'death', op.death)
+    call('HSET', q[id], unpack(fields))
   end
-  op.last = last
+  if job.watchers then
+    op.last = readJob(q, id)
+    op.last.state = op.outcome
+  end
+  unlock(q, id)
   ended(q, id, job, op)
-  if op.keep and op.max then keepNewest(q, q[state], id, op.max) end
-  return 'stored'
+  if not op.keep then return end
+  if job.replyTo or job.watchers then call('HDEL', q[id], 'replyTo', 'watchers') end
+  later('ZADD', q[finishedSets[op.outcome]], finishedScore(id, now), id)
+  if op.max then removeOldest(q, op.outcome, op.max) end
 end
 
 -- 'watched' asks for the operation again, with the result that it left out.
 function ops.settle(op, q)
   local loss = lossOf(q, op)
-  local id = op.id
   -- A cancel pins the group, in case the handler still runs.
   if loss and op.group and not op.handling then unpin(q, pinOf(op)) end
   -- A job that moved on without stalling was settled by an earlier try, whose answer was lost.
-  if loss and op.again and (loss == 'removed' or (call('HGET', q[id], 'stc') or nil) == op.stalls) then
+  if loss and op.again and (loss == 'removed' or (call('HGET', q[op.id], 'stc') or nil) == op.stalls) then
     return 'stored'
   end
   if loss then return loss end
-  local job = readFields(q, id, 'rerunAt', 'replyTo', 'watchers', 'group', 'deid', 'takenUntil')
-  local rerunAt = job.rerunAt
+  local job = readFields(q, op.id, END_FIELDS)
   if job.watchers and op.resultLeftOut then return 'watched' end
-  if op.group and op.handling then pinGroup(q, op) end
-  if rerunAt or op.outcome == 'retrying' then
-    retry(op, q, rerunAt)
+  if op.handling then pinGroup(q, op) end
+  if job.rerunAt or op.outcome == 'retrying' then
+    retry(op, q, job)
   elseif op.outcome == 'returned' then
-    requeue(q, id, op.token)
+    release(q, op.id, job.group)
   else
-    return finish(op, q, job)
+    finish(op, q, job)
   end
-  if op.group then reorderGroup(q, op.group, id) end
-  return rerunAt and 'superseded' or 'stored'
+  return job.rerunAt and 'superseded' or 'stored'
 end
 `;

@@ -21,6 +21,7 @@ export function settlementOf(queue: Queue, job: Job, outcome: Outcome, watched: 
     outcome.type === 'dead'
       ? death(queue, outcome.error, outcome.reason)
       : completion(queue, job, outcome.result, watched);
+  settlement.attempt = Number(job.atm ?? 0) + 1;
   settlement.publishes = outcome.publishes?.map((to) => ({
     queue: toKeyName(to.queue),
     draft: toJobDraft(to.draft),

@@ -23,13 +23,12 @@ function ops.upkeep(op, q)
   for state, keepMs in pairs(op.keep) do
     local set = q[finishedSets[state]]
     if call('ZCOUNT', set, '-inf', now + op.restMs - keepMs) > 0 then
-      local ids = call('ZRANGEBYSCORE', set, '-inf', now - keepMs, 'LIMIT', 0, SWEEP_LIMIT)
-      for _, id in ipairs(ids) do actions.remove(q, id) end
-      found.busy, found.more = true, found.more or #ids == SWEEP_LIMIT
+      local ids = call('ZRANGEBYSCORE', set, '-inf', now - keepMs, 'LIMIT', 0, sliceSize())
+      found.busy, found.more = true, removeSlice(q, ids, state) or found.more
     end
   end
-  for state, max in pairs(op.max) do found.more = removeOldest(q, q[finishedSets[state]], max) or found.more end
-  found.more = raised and freeExpiredKeys(q, SWEEP_LIMIT) or found.more
+  for state, max in pairs(op.max) do found.more = removeOldest(q, state, max) or found.more end
+  found.more = raised and freeExpiredKeys(q, sliceSize()) or found.more
   found.ready = call('EXISTS', q.wait, q.prioritized) > 0 or call('ZCOUNT', q.delayed, '-inf', lastDue) > 0
   return found
 end

@@ -1,99 +1,119 @@
 /** What callers do to stored jobs, and to a queue as a whole. Each action tells whether it took effect. */
 export const ACTIONS = /* lua */ `
--- The most jobs that one operation removes unasked.
-local SWEEP_LIMIT = 1000
 local actions = {}
 
--- What follows the end of a job, be it completed, dead or removed. Watchers are told of 'ending.last'.
+-- What follows the end of a job that has left its set, be it completed, dead or removed. 'job' has its END_FIELDS,
+-- and its watchers are told of 'ending.last'.
+local END_FIELDS = { 'replyTo', 'watchers', 'group', 'deid', 'takenUntil', 'rerunAt' }
+
 local function ended(q, id, job, ending)
+  local key = job.deid
+  if not ending.keep then later('DEL', nil, q[id]) end
   if job.group then leaveGroup(q, job.group, id) end
-  if job.deid then indexByKey(q, job.deid, id, ending.keep) end
+  if key and call('GET', ownerKey(q, key)) == id then
+    call('DEL', ownerKey(q, key))
+    if job.takenUntil and ending.outcome == 'completed' then keepKeyTaken(q, key, id, tonumber(job.takenUntil)) end
+  end
+  if key then indexByKey(q, key, id, ending.keep) end
   if job.watchers then tellWatchers(job.watchers, ending.last) end
-  for _, publish in ipairs(ending.publishes or {}) do add(queue(publish.queue), publish.draft) end
+  if ending.publishes then
+    for _, publish in ipairs(ending.publishes) do add(queue(publish.queue), publish.draft) end
+  end
   announceRoom(q)
-  answer(job.replyTo, ending.ending)
+  if job.replyTo then answer(job.replyTo, ending.ending) end
 end
 
--- Refuses the job that a schedule has stored ahead, since the schedule would end with it.
-function actions.remove(q, id)
-  local job = readFields(q, id, 'replyTo', 'group', 'deid', 'watchers')
-  if bull.removeJob(q, { id, '0', q[''] }, q[id]) ~= 1 then return false end
+-- Takes a running job out of its list, and frees its lock.
+local function unlock(q, id)
+  call('LREM', q.active, '-1', id)
+  later('DEL', nil, q[id] .. ':lock')
+  later('SREM', q.stalled, id)
+end
+
+-- Aborts the job's handler, if it has one. Refuses the job that a schedule has stored ahead, since the schedule
+-- would end with it.
+function actions.remove(q, id, state)
+  if isUpcoming(q, id) then return false end
+  local job = readFields(q, id, END_FIELDS)
+  if finishedSets[state] then
+    later('ZREM', q[finishedSets[state]], id)
+  elseif state == 'running' then
+    local token = call('GET', q[id] .. ':lock')
+    if token and job.group then pinGroup(q, { id = id, token = token, group = job.group }) end
+    if token then notify({ type = 'cancelled', queue = q.name, id = id, token = token }) end
+    unlock(q, id)
+  else
+    dequeue(q, id)
+  end
   ended(q, id, job, {})
   return true
 end
 
--- Leaves the newest 'max' of a set of finished jobs. Tells whether it has more to remove.
-local function removeOldest(q, set, max)
+-- Tells whether the slice was full.
+local function removeSlice(q, ids, state)
+  for _, id in ipairs(ids) do actions.remove(q, id, state) end
+  return spend(ids)
+end
+
+-- Leaves the newest 'max' finished jobs in a state. Tells whether it may have more to remove.
+local function removeOldest(q, state, max)
+  local set = q[finishedSets[state]]
   local excess = call('ZCARD', set) - max
-  if excess <= 0 then return false end
-  for _, id in ipairs(call('ZRANGE', set, 0, math.min(excess, SWEEP_LIMIT) - 1)) do actions.remove(q, id) end
-  return excess > SWEEP_LIMIT
+  return excess > 0 and removeSlice(q, call('ZRANGE', set, 0, math.min(excess, sliceSize()) - 1), state)
 end
 
 function actions.revive(q, id)
-  bull.reprocessJob(q, { id, 'LPUSH', 'failedReason', 'failed', '1', '0' }, q[id])
-  call('HDEL', q[id], 'death', 'stc', 'overruns', 'lastError')
+  later('ZREM', q.failed, id)
+  call('HDEL', q[id], 'finishedOn', 'processedOn', 'failedReason', 'atm', 'death', 'stc', 'overruns', 'lastError')
   call('HSET', q[id], 'readyAt', now)
   local key, group = unpack(call('HMGET', q[id], 'deid', 'group'))
-  local owner = key and ownerOf(q, key)
-  if owner and tonumber(owner) > tonumber(id) then
-    -- The key stays with the newer job, whose data must run last. BullMQ returns a job with this score too.
-    call('ZADD', q.prioritized, call('HGET', q[id], 'priority') * 2 ^ 32, id)
-  elseif key then
-    call('SET', q.de .. ':' .. key, id)
-  end
-  if group then joinGroup(q, group, id) end
-  wake(q)
+  -- The key stays with a newer job, whose data must run last.
+  if key and tonumber(ownerOf(q, key) or 0) < tonumber(id) then call('SET', ownerKey(q, key), id) end
+  if group then rejoinGroup(q, group, id) end
+  requeue(q, id)
   return true
 end
 
 function actions.promote(q, id)
-  bull.promote(q, { q[''], id })
-  call('HSET', q[id], 'readyAt', now)
+  later('ZREM', q.delayed, id)
+  call('HSET', q[id], 'readyAt', now, 'delay', 0)
+  requeue(q, id)
   changed(q, id)
-  wake(q)
   return true
 end
 
--- Acts on one job if it is in op.state, or else on up to op.limit jobs in that state. Counts them.
+-- Acts on one job if it is in op.state, or else on a slice of up to op.limit jobs in that state. Counts them.
 function ops.act(op, q)
+  local act, state = actions[op.action], op.state
   if not op.limit then
     local id = idOf(op, q)
-    return id and stateOf(q, id) == op.state and not isUpcoming(q, id) and actions[op.action](q, id) and 1 or 0
+    return id and stateOf(q, id) == state and not isUpcoming(q, id) and act(q, id, state) and 1 or 0
   end
   -- The due runs of schedules cannot be removed, and may fill a page.
-  local done, extra = 0, op.state == 'ready' and call('ZCARD', q['repeat']) or 0
-  for _, id in ipairs(pageOfIds(q, op.state, 0, op.limit + extra)) do
-    if done < op.limit and actions[op.action](q, id) then done = done + 1 end
+  local limit, extra = math.min(op.limit, sliceSize()), state == 'ready' and call('ZCARD', q['repeat']) or 0
+  local ids, done = pageOfIds(q, state, 0, limit + extra), 0
+  for _, id in ipairs(ids) do
+    if done < limit and act(q, id, state) then done = done + 1 end
   end
+  spend(ids)
   return done
-end
-
--- Removes a job, and aborts its handler if it has one.
-local function cancel(q, id)
-  local lock = q[id] .. ':lock'
-  local token = call('GET', lock)
-  if token then
-    local group = call('HGET', q[id], 'group')
-    if group then pinGroup(q, { id = id, token = token, group = group }) end
-    call('DEL', lock)
-    call('SREM', q.stalled, id)
-    notify({ type = 'cancelled', queue = q.name, id = id, token = token })
-  end
-  return actions.remove(q, id)
 end
 
 function ops.cancel(op, q)
   local id = idOf(op, q)
   local state = id and stateOf(q, id)
-  if not state or finishedSets[state] or isUpcoming(q, id) then return false end
-  return cancel(q, id)
+  if not state or finishedSets[state] then return false end
+  return actions.remove(q, id, state)
 end
 
 function ops.pause(op, q)
-  if op.paused then register(q) end
-  bull.pause(q, { op.paused and 'paused' or 'resumed', '0' })
-  notify({ type = op.paused and 'paused' or 'wake', queue = q.name })
+  if not op.paused then
+    call('HDEL', q.meta, 'paused')
+    return wake(q)
+  end
+  register(q)
+  call('HSET', q.meta, 'paused', 1)
+  notify({ type = 'paused', queue = q.name })
 end
 
 -- For how long a RetryLater still stops the whole queue, if one does.

@@ -1,10 +1,14 @@
 /**
- * Dedupe keys. BullMQ knows which unfinished job owns each. Beside that, `keyed` finds the jobs that have
+ * Dedupe keys. BullMQ's key `de:<key>` names the unfinished job that owns each. Beside that, `keyed` finds the jobs that have
  * finished and are kept, and `taken` has the keys that outlast their jobs, with their ids in `takenBy`.
  */
 export const DEDUPE = /* lua */ `
+local function ownerKey(q, key)
+  return q['de:'] .. key
+end
+
 local function ownerOf(q, key)
-  local id = call('GET', q.de .. ':' .. key)
+  local id = call('GET', ownerKey(q, key))
   return id and call('EXISTS', q[id]) == 1 and id
 end
 
@@ -43,7 +47,7 @@ local function keyedMember(key, id)
 end
 
 local function indexByKey(q, key, id, stored)
-  if stored then call('ZADD', q.keyed, 0, keyedMember(key, id)) else call('ZREM', q.keyed, keyedMember(key, id)) end
+  if stored then later('ZADD', q.keyed, '0', keyedMember(key, id)) else later('ZREM', q.keyed, keyedMember(key, id)) end
 end
 
 -- The job that an operation means by op.id or op.dedupeKey. A key means its owner, or else its newest job.

@@ -3,51 +3,38 @@
  * in BullMQ's state for jobs that depend on others, or are put there when their delay is over.
  */
 export const GROUPS = /* lua */ `
-local BLOCKED = 'waiting-children'
 -- Jobs go by their id. These scores come before all ids.
 local PINNED, RUNNING = -1, 0
 
-local function groupKey(q, group)
-  return q['group:' .. group]
+local function unblock(q, id)
+  if call('ZREM', q[BLOCKED], id) == 1 then requeue(q, id) end
 end
 
-local function firstOfGroup(q, group)
-  return call('ZRANGE', groupKey(q, group), 0, 0)[1]
-end
-
-local function block(q, id)
-  if call('ZREM', q.prioritized, id) == 1 then call('ZADD', q[BLOCKED], id, id) end
-end
-
--- The next job goes to the back of the queue, which is how groups take turns.
-local function advanceGroup(q, group)
-  local id = firstOfGroup(q, group)
-  if not id or call('ZREM', q[BLOCKED], id) == 0 then return end
-  -- BullMQ promotes only a job that is delayed.
-  call('ZADD', q.delayed, 0, id)
-  bull.promote(q, { q[''], id })
-  wake(q)
-end
-
-local function joinGroup(q, group, id)
-  raiseFormat()
+-- A dead job that returns goes before newer ones, unless one of them is running.
+local function rejoinGroup(q, group, id)
   local first = firstOfGroup(q, group)
   call('ZADD', groupKey(q, group), id, id)
-  if not first then return end
-  if firstOfGroup(q, group) == first then return block(q, id) end
-  -- A dead job that returns goes before newer ones, unless one of them is running.
-  if not call('LPOS', q.active, first) then return block(q, first) end
-  call('ZADD', groupKey(q, group), RUNNING, first)
-  block(q, id)
+  if not first or firstOfGroup(q, group) == first then return end
+  if call('LPOS', q.active, first) then
+    call('ZADD', groupKey(q, group), RUNNING, first)
+  elseif call('ZREM', q.prioritized, first) == 1 then
+    requeue(q, first)
+  end
 end
 
 -- Call when a job stops running but stays in its group.
 local function reorderGroup(q, group, id)
-  if call('ZADD', groupKey(q, group), 'XX', 'CH', id, id) == 1 then advanceGroup(q, group) end
+  if call('ZADD', groupKey(q, group), 'XX', 'CH', id, id) == 1 then unblock(q, firstOfGroup(q, group)) end
 end
 
+-- The job that comes first goes to the back of the queue, which is how groups take turns. One that only waited
+-- for its own pin keeps its place.
 local function leaveGroup(q, group, member)
-  if call('ZREM', groupKey(q, group), member) == 1 then advanceGroup(q, group) end
+  local first, second = unpack(call('ZRANGE', groupKey(q, group), '0', '1'))
+  call('ZREM', groupKey(q, group), member)
+  if first ~= member or not tonumber(second) then return end
+  if string.match(member, '^%d+') ~= second then call('HSET', q[second], 'turn', nextId(q)) end
+  unblock(q, second)
 end
 
 -- A pin stands first in a group for a handler that still runs after its lease has ended. It lasts until its

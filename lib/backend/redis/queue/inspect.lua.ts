@@ -1,8 +1,5 @@
 /** Counting and listing. A blocked job counts as ready, and so does a delayed one that is due. */
 export const INSPECT = /* lua */ `
-local lastDue = (now + 1) * 0x1000 - 1
-local finishedSets = { dead = 'failed', completed = 'completed' }
-
 function ops.count(op, q)
   local due, blocked = call('ZCOUNT', q.delayed, '-inf', lastDue), call('ZCARD', q[BLOCKED])
   local counts = {
@@ -102,7 +99,9 @@ local function pageOfIds(q, state, skip, limit)
   return ids
 end
 
+-- Answers with nothing while it has due jobs to put in their places first.
 function ops.list(op, q)
+  if op.state == 'ready' and promoteDue(q) then return nil end
   return pageOfIds(q, op.state, op.offset, op.limit)
 end
 `;

@@ -1,64 +1,79 @@
+import { flipPriority } from '../protocol.js';
+
 /** Publishing to a queue. Whatever can refuse a publish is asked before anything is written. */
 export const PUBLISH = /* lua */ `
--- Gives an unfinished job the draft's data, and its delay if it has one. Crashes were the old data's doing.
+-- Gives an unfinished job the draft's data, and its delay and priority if it has them. Crashes were the old
+-- data's doing.
 local function replace(q, id, draft)
   call('HSET', q[id], 'data', draft.data, 'meta', draft.meta or '{}')
   call('HDEL', q[id], 'stc', 'overruns', 'lastError')
-  local state = stateOf(q, id)
+  if draft.priority then call('HSET', q[id], 'priority', draft.priority) end
+  local state, score = stateOf(q, id)
   if state == 'running' then
     -- When its handler ends, 'rerunAt' sends it back to the queue.
     call(draft.dueAt and 'HSET' or 'HSETNX', q[id], 'rerunAt', draft.dueAt or 0)
     notify({ type = 'superseded', queue = q.name, id = id, token = call('GET', q[id] .. ':lock') })
-  elseif draft.dueAt and (state == 'delayed' or draft.dueAt > now) then
-    -- BullMQ changes the delay only of a job that is delayed.
-    if call('ZREM', q.prioritized, id) + call('ZREM', q[BLOCKED], id) == 0 then call('LREM', q.wait, 1, id) end
-    call('ZADD', q.delayed, 0, id)
-    bull.changeDelay(q, { draft.dueAt - now, now, id, q[id] })
-    call('HSET', q[id], 'readyAt', math.max(now, draft.dueAt))
-    wake(q)
+  elseif draft.dueAt or draft.priority then
+    if draft.dueAt then call('HSET', q[id], 'readyAt', math.max(now, draft.dueAt)) end
+    dequeue(q, id)
+    requeue(q, id, draft.dueAt or score and math.floor(score / DELAY_SCALE))
   end
   changed(q, id, draft.data)
 end
 
+local function addField(fields, name, value)
+  if not value then return end
+  local length = #fields
+  fields[length + 1], fields[length + 2] = name, value
+end
+
+local function create(q, draft)
+  local id, group, key = nextId(q), draft.group, draft.dedupeKey
+  local dueAt = draft.dueAt and draft.dueAt > now and draft.dueAt
+  draft.priority = draft.priority or '${flipPriority(0)}'
+  local fields = {
+    'name', 'message', 'data', draft.data, 'timestamp', nowText, 'priority', draft.priority,
+    'delay', dueAt and dueAt - now or '0',
+  }
+  addField(fields, 'meta', draft.meta)
+  addField(fields, 'readyAt', dueAt)
+  addField(fields, 'deid', key)
+  addField(fields, 'takenUntil', draft.dedupeMs and now + draft.dedupeMs)
+  addField(fields, 'maxAttempts', draft.attempts)
+  addField(fields, 'group', group)
+  call('HSET', q[id], unpack(fields))
+  if draft.attempts or draft.dedupeMs or group then raiseFormat() end
+  if key then call('SET', ownerKey(q, key), id) end
+  if group then call('ZADD', groupKey(q, group), id, id) end
+  enqueue(q, id, draft, dueAt)
+  return id
+end
+
+-- Answers with the new job's id, or with a table that names the job which the draft repeats.
 local function add(q, draft)
   local existing, completed = duplicateOf(q, draft)
+  local id = existing or create(q, draft)
   if completed then
-    local result = draft.replyTo and call('HGET', q[existing], 'returnvalue') or ''
+    local result = draft.replyTo and call('HGET', q[id], 'returnvalue') or ''
     answer(draft.replyTo, cjson.encode({ result = result ~= '' and result or nil }))
-    return { id = existing, duplicate = true }
-  end
-  local id = existing
-  if not existing then
-    local delay = draft.dueAt and draft.dueAt > now and draft.dueAt - now or nil
-    local args = { q[''], '', 'message', now, [9] = draft.dedupeKey and q.de .. ':' .. draft.dedupeKey }
-    local options = { priority = draft.priority, delay = delay, de = draft.dedupeKey and { id = draft.dedupeKey } }
-    id = (delay and bull.addDelayedJob or bull.addPrioritizedJob)(q, { args, draft.data, options })
-    if id == '1' then register(q) end
-    if draft.attempts or draft.dedupeMs then raiseFormat() end
-    if draft.attempts then call('HSET', q[id], 'maxAttempts', draft.attempts) end
-    if draft.dedupeMs then call('HSET', q[id], 'takenUntil', now + draft.dedupeMs) end
-    if draft.meta then call('HSET', q[id], 'meta', draft.meta) end
-    if delay then call('HSET', q[id], 'readyAt', draft.dueAt) end
-    if draft.group then
-      call('HSET', q[id], 'group', draft.group)
-      joinGroup(q, draft.group, id)
+  else
+    if existing and draft.latest then replace(q, id, draft) end
+    if draft.replyTo then
+      call('HSET', q[id], 'replyTo', (call('HGET', q[id], 'replyTo') or '') .. ' ' .. draft.replyTo)
     end
-    wake(q)
-  elseif draft.latest then
-    replace(q, id, draft)
   end
-  if draft.replyTo then
-    call('HSET', q[id], 'replyTo', (call('HGET', q[id], 'replyTo') or '') .. ' ' .. draft.replyTo)
-  end
-  return { id = id, duplicate = id == existing }
+  return existing and { duplicateOf = id } or id
 end
 
 function ops.publish(op, q)
   assertMemory()
-  local refusal = (op.bound.maxSize or op.waited) and lackOfRoom(op, { [q] = op.bound }, op.drafts)
+  local drafts = op.drafts
+  local refusal = (op.bound or op.waited) and lackOfRoom(op, { [q] = op.bound }, drafts)
   if refusal then return refusal end
-  local results = {}
-  for i, draft in ipairs(op.drafts) do results[i] = add(q, draft) end
-  return results
+  for i = 1, #drafts do
+    drafts[i].data = payloadOf(op, i)
+    drafts[i] = add(q, drafts[i])
+  end
+  return drafts
 end
 `;

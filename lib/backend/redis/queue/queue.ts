@@ -19,17 +19,15 @@ import {
 import type { Turns } from '../consume/collected.js';
 import { RedisDispatcher } from '../consume/dispatcher.js';
 import type { RedisQueueContext } from '../consume/lease.js';
-import { infoOf, items, toJobDraft, toLookup } from '../protocol.js';
+import { infoOf, items, type List, toJobDraft, toLookup } from '../protocol.js';
 import type { ScriptClient } from '../script/client.js';
-import type { Action } from '../script/operations.js';
+import type { Action, Added, Op } from '../script/operations.js';
 import { QueueClient } from '../script/queue-client.js';
 import { boundOf, type Capacity, orRefuse } from './capacity.js';
 import type { Requests } from './requests.js';
 import { RedisSchedules } from './schedules.js';
 import type { Watches } from './watches.js';
 
-/** How many messages a bulk operation changes at a time. */
-const SLICE = 1000;
 /** More than any queue holds, and still a whole number to Redis. */
 const MAX_INDEX = 2 ** 40;
 
@@ -39,6 +37,12 @@ export interface Shared {
   readonly watches: Watches;
   readonly capacity: Capacity;
   readonly turns: Turns;
+}
+
+function resultsOf(answer: List<Added>): PublishResult[] {
+  return items(answer).map((id) =>
+    typeof id === 'string' ? { id, duplicate: false } : { id: id.duplicateOf, duplicate: true },
+  );
 }
 
 /** One BullMQ queue. Each method is an operation of the script, whose Lua says what it does. */
@@ -70,16 +74,16 @@ export class RedisQueue extends QueueClient implements BackendQueue, RedisQueueC
     this.dispatcher.update();
   }
 
-  async publish(draft: Draft): Promise<PublishResult> {
+  publish(draft: Draft): Promise<PublishResult> {
     const { reply } = draft;
-    const results = reply
+    const added = reply
       ? this.shared.requests.send(reply, (replyTo) => this.add([draft], replyTo))
       : this.add([draft]);
-    return (await results)[0];
+    return added.then((answer) => resultsOf(answer)[0]);
   }
 
   publishMany(drafts: readonly Draft[]): Promise<PublishResult[]> {
-    return this.add(drafts);
+    return this.add(drafts).then(resultsOf);
   }
 
   consume(worker: Worker): () => Promise<void> {
@@ -103,8 +107,9 @@ export class RedisQueue extends QueueClient implements BackendQueue, RedisQueueC
 
   async list(state: MessageState, offset: number, limit: number): Promise<MessageInfo[]> {
     const page = { state, offset: Math.min(offset, MAX_INDEX), limit: Math.min(limit, MAX_INDEX) };
-    const ids = limit === 0 ? [] : items(await this.call({ op: 'list', ...page }));
-    const infos = await Promise.all(ids.map((id) => this.get(id)));
+    let ids: List<string> | undefined = limit === 0 ? [] : undefined;
+    while (!ids) ids = await this.call({ op: 'list', ...page });
+    const infos = await Promise.all(items(ids).map((id) => this.get(id)));
     return infos.filter((info): info is MessageInfo => info?.state === state);
   }
 
@@ -158,16 +163,23 @@ export class RedisQueue extends QueueClient implements BackendQueue, RedisQueueC
     return this.cron.list();
   }
 
-  private async add(drafts: readonly Draft[], replyTo?: string): Promise<PublishResult[]> {
-    const bound = boundOf(this.settings);
-    const op = {
+  private add(drafts: readonly Draft[], replyTo?: string): Promise<List<Added>> {
+    const op: Op<'publish'> = {
       op: 'publish',
       queue: this.key,
-      drafts: drafts.map((draft) => toJobDraft(draft, replyTo)),
-      bound,
-    } as const;
-    if (bound.wait) return items(await this.shared.capacity.publishToQueue(op, drafts, () => this.settings));
-    return items(orRefuse(await this.client.call(op)));
+      drafts: drafts.map((draft) => Object.assign(toJobDraft(draft), { data: undefined, replyTo })),
+      payloads: drafts.map(({ payload }) => payload as string),
+    };
+    if (this.settings.maxSize !== Infinity) return this.addWithinBound(op, drafts);
+    // A consumer here then asks for the message in the same round trip.
+    if (drafts[0]?.dueAt === undefined) this.dispatcher.look();
+    return this.client.call(op) as Promise<List<Added>>;
+  }
+
+  private addWithinBound(op: Op<'publish'>, drafts: readonly Draft[]): Promise<List<Added>> {
+    const bound = boundOf(this.settings);
+    if (bound.wait) return this.shared.capacity.publishToQueue(op, drafts, () => this.settings);
+    return this.client.call<'publish'>({ ...op, bound }).then(orRefuse<'publish'>);
   }
 
   /** Acts on one message, or on as many as are in the state now, so that it ends however many arrive. */
@@ -180,7 +192,7 @@ export class RedisQueue extends QueueClient implements BackendQueue, RedisQueueC
   private async actOnMany(action: Action, state: MessageState | 'blocked', total: number): Promise<number> {
     let done = 0;
     while (done < total) {
-      const count = await this.call({ op: 'act', action, state, limit: Math.min(SLICE, total - done) });
+      const count = await this.call({ op: 'act', action, state, limit: total - done });
       if (count === 0) break;
       done += count;
     }

@@ -1,5 +1,5 @@
-// BullMQ's scheduler is its Lua scripts: they order, delay, limit, lock and recover jobs. Each becomes a
-// function of our script, unchanged, so that many can run in one round trip and atomically with our own steps.
+// Two jobs are left to BullMQ's own Lua scripts: storing schedules, and finding the jobs of silent instances. Each
+// script becomes a function of ours, unchanged, so that it runs atomically with our own steps.
 //
 // bullmq is only a development dependency. The build runs this module and replaces it with the values of its
 // exports, so they must be plain data. To call another script, add it to KEYS.
@@ -9,22 +9,9 @@ import scripts from 'bullmq/dist/cjs/scripts/index.js';
 
 type Scripts = Partial<Record<string, { content: string; keys: number }>>;
 
-/** The KEYS of each script, as suffixes of the queue's keys. `$job` and `$state` are given by the caller. */
+/** The KEYS of each script, as suffixes of the queue's keys. `$job` is given by the caller. */
 const KEYS = {
-  addPrioritizedJob: 'marker meta id prioritized delayed completed active events pc',
-  addDelayedJob: 'marker meta id delayed completed events',
-  changeDelay: 'delayed meta marker events',
-  promote: 'delayed wait paused meta prioritized active pc events marker',
-  moveToActive: 'wait active prioritized events stalled limiter delayed paused meta pc marker',
-  moveToFinished:
-    'wait active prioritized events stalled limiter delayed paused meta pc $state $job metrics marker',
-  moveToDelayed: 'marker active prioritized delayed $job events meta stalled wait limiter pc',
-  moveJobFromActiveToWait: 'active wait stalled paused meta limiter prioritized marker events',
   moveStalledJobsToWait: 'stalled wait active stalled-check meta paused marker events repeat',
-  extendLocks: 'stalled',
-  reprocessJob: '$job events failed wait meta active marker prioritized pc',
-  removeJob: '$job repeat',
-  pause: 'paused wait meta prioritized events delayed marker',
   addJobScheduler: 'repeat delayed wait paused meta prioritized marker id events pc active',
   updateJobScheduler: 'repeat delayed wait paused meta prioritized marker id events pc $job active',
   removeJobScheduler: 'repeat delayed events',
@@ -37,10 +24,10 @@ function toFunction([name, list]: [string, string]): string {
   if (script.keys !== keys.length) {
     throw new Error(`BullMQ's script ${name} takes ${script.keys} keys, but KEYS gives it ${keys.length}.`);
   }
-  return `function bull.${name}(q, ARGV, job, state)\nmarker = q.marker\nlocal KEYS = { ${keys.join()} }\n${script.content}\nend`;
+  return `function bull.${name}(q, ARGV, job)\nmarker = q.marker\nlocal KEYS = { ${keys.join()} }\n${script.content}\nend`;
 }
 
-/** Lua that defines `bull.<script>(queue, ARGV, job, state)`. */
+/** Lua that defines `bull.<script>(queue, ARGV, job)`. */
 export const BULL_FUNCTIONS = /* lua */ `
 local bull = {}
 do

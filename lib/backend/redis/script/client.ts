@@ -9,7 +9,7 @@ import type { Driver } from '../connection/driver.js';
 import { warnOfEviction } from '../connection/eviction.js';
 import type { Notices } from '../protocol.js';
 import { dataLostError, isRefusal, scriptError } from './errors.js';
-import type { Answer, Op, OpName } from './operations.js';
+import type { Answer, Op, OpName, Payloads } from './operations.js';
 import { type Call, Outbox } from './outbox.js';
 import { type Program, Session } from './session.js';
 
@@ -149,9 +149,12 @@ export class ScriptClient {
     this.outbox.release();
   }
 
-  private add<T>(op: object, retry: boolean): Promise<T> {
+  private add<T>(op: object & Partial<Payloads>, retry: boolean): Promise<T> {
     return new Promise((resolve, reject) => {
-      const call: Call = { op, text: JSON.stringify(op), retry, resolve, reject };
+      const { payloads } = op;
+      const text = JSON.stringify(payloads ? { ...op, payloads: payloads.length } : op);
+      const size = payloads?.reduce((sum, payload) => sum + payload.length, text.length) ?? text.length;
+      const call: Call = { text, payloads, size, retry, resolve, reject };
       if (!this.commands.failsAtOnce || this.outlasts(call, this.commands.unavailable()))
         this.outbox.add(call);
     });
@@ -167,27 +170,34 @@ export class ScriptClient {
 
   private send(batch: Call[]): void {
     const ops = batch.map(({ text }) => text);
+    const payloads = batch.flatMap((call) => call.payloads ?? []);
     this.commands
-      .send((redis) => this.session.run(redis, ops))
+      .send((redis) => this.session.run(redis, ops, payloads))
       .then(
-        (answers) => {
+        (reply) => {
           this.outbox.remove(batch);
-          batch.forEach((call, i) => this.answer(call, answers[i]));
+          this.answer(batch, reply);
         },
         (error) => this.outbox.has(batch) && this.failed(batch, error),
       );
   }
 
-  private answer(call: Call, text: string): void {
-    if (text.startsWith('!')) call.reject(scriptError(this.driver, this.root, text.slice(1)));
-    else call.resolve((JSON.parse(text) ?? undefined) as never);
+  private answer(batch: Call[], reply: string[]): void {
+    const answers = JSON.parse(reply[0]) as ({ failed?: string; payloads?: number | string[] } | null)[];
+    let next = 1;
+    for (const [i, answer] of answers.entries()) {
+      if (typeof answer?.payloads === 'number')
+        answer.payloads = reply.slice(next, (next += answer.payloads));
+      if (answer?.failed === undefined) batch[i].resolve((answer ?? undefined) as never);
+      else batch[i].reject(scriptError(this.driver, this.root, answer.failed));
+    }
   }
 
   private failed(batch: Call[], error: unknown): void {
     if (error instanceof TinyMqError) {
       // The connection is gone, and any batch that was out may have run.
       this.outbox.takeBack((call) => {
-        if (call.retry) call.text = JSON.stringify({ ...call.op, again: true });
+        if (call.retry) call.text = JSON.stringify({ ...(JSON.parse(call.text) as object), again: true });
         return this.outlasts(call, error);
       });
     } else if (isRefusal(this.driver, error)) {

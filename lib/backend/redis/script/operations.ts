@@ -1,8 +1,12 @@
 // What this process can ask of the Lua script. Each is a function `ops.<name>`, whose comment says what it does.
-import type { MessageState, PublishResult } from '../../../types/queue.js';
+import type { MessageState } from '../../../types/queue.js';
 import type { Counts, QueueOverview } from '../../backend.js';
 import type { Found, Job, JobDraft, List, Lookup, Schedule } from '../protocol.js';
 
+/** These travel beside the JSON, so that neither side has to escape them or read them. */
+export type Payloads = { payloads: readonly string[] };
+/** The id of a new job, or of the one that a draft repeats. */
+export type Added = string | { duplicateOf: string };
 /** Without `maxSize` there is none. Without `wait`, a publish that does not fit is refused. */
 export type Bound = { maxSize?: number; wait?: true };
 /** A publish's place among those of this instance that wait for room. */
@@ -37,6 +41,7 @@ export interface Settlement {
   lastError?: string;
   /** For an end: whether the job is kept, among how many, and with what. */
   keep?: boolean;
+  attempt?: number;
   max?: number;
   value?: string;
   death?: string;
@@ -52,11 +57,14 @@ export interface Settlement {
 
 /** By name, the arguments and the answer. These are also given `queue`, a key name. */
 interface OnQueue {
-  publish: [Ticket & { drafts: JobDraft[]; bound: Bound; follows?: boolean }, List<PublishResult> | NoRoom];
+  publish: [
+    Ticket & Payloads & { drafts: JobDraft[]; bound?: Bound; follows?: boolean },
+    List<Added> | NoRoom,
+  ];
   count: [unknown, Counts & { blocked: number }];
   overview: [unknown, Omit<QueueOverview, 'name'> & { used: boolean }];
   get: [Lookup, Found | undefined];
-  list: [{ state: MessageState; offset: number; limit: number }, List<string>];
+  list: [{ state: MessageState; offset: number; limit: number }, List<string> | undefined];
   watch: [Lookup & { address: string }, Found | undefined];
   unwatch: [{ id: string; address: string }, void];
   act: [{ action: Action; state: MessageState | 'blocked' } & (Lookup | { limit: number }), number];
@@ -68,7 +76,7 @@ interface OnQueue {
 
   take: [
     { token: string; count: number; limiter?: { max: number; duration: number }; mayWait: boolean },
-    { jobs: List<Job>; waitMs?: number },
+    Partial<Payloads> & { jobs: List<Job>; waitMs?: number },
   ];
   untake: [{ token: string }, void];
   progress: [Lock & { progress?: string }, void];

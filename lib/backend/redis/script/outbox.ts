@@ -5,8 +5,10 @@ import { PART_SIZE } from './session.js';
 const BATCH_OPS = 32;
 
 export interface Call {
-  readonly op: object;
+  /** The operation as JSON, without its payloads. */
   text: string;
+  readonly payloads: readonly string[] | undefined;
+  readonly size: number;
   /** Whether it is safe to run twice, and outlasts an outage. */
   readonly retry: boolean;
   resolve(result: never): void;
@@ -35,9 +37,8 @@ export class Outbox {
     const calls = this.waiting;
     this.waiting = [];
     for (let start = 0, end = 0; start < calls.length; start = end) {
-      let size = calls[end++].text.length;
-      while (end < calls.length && end - start < BATCH_OPS && (size += calls[end].text.length) <= PART_SIZE)
-        end++;
+      let size = calls[end++].size;
+      while (end < calls.length && end - start < BATCH_OPS && (size += calls[end].size) <= PART_SIZE) end++;
       const batch = calls.slice(start, end);
       this.sent.add(batch);
       this.send(batch);

@@ -2,7 +2,7 @@
 export const SESSION_MS = 86_400_000;
 const UPLOAD_MS = 600_000;
 
-/** Refuses a call that is out of turn, or that Redis could not store. Otherwise `texts` holds its operations. */
+/** Refuses a call that is out of turn, or that Redis could not store. Otherwise `texts` holds its operations and payloads. */
 export const SESSION = /* lua */ `
 if (lastCall or '0') ~= ARGV[4] then return { err = 'REFUSED the call before this one is missing' } end
 
@@ -36,14 +36,20 @@ local function bindingsChanged()
   if call('EXISTS', root .. ':bindings') == 1 then call('SET', hadBindingsKey, 1) else call('DEL', hadBindingsKey) end
 end
 
--- An operation that is too large for one call comes in parts.
-local texts, upload = { unpack(ARGV, 6) }, session .. ':upload'
-if texts[1] == 'first' or texts[1] == 'next' then
-  if texts[1] == 'first' then call('UNLINK', upload) end
-  call('APPEND', upload, texts[2])
+-- What is too large for one call comes in parts, as lines.
+local texts, firstText = ARGV, 6
+if texts[6] == 'first' or texts[6] == 'next' then
+  local upload = session .. ':upload'
+  if texts[6] == 'first' then call('UNLINK', upload) end
+  call('APPEND', upload, texts[7])
   return call('PEXPIRE', upload, ${UPLOAD_MS})
-elseif texts[1] == 'join' then
-  texts[1] = call('GETDEL', upload)
+elseif texts[6] == 'join' then
+  local lines, from = call('GETDEL', session .. ':upload'), 1
+  texts, firstText = {}, 1
+  while from <= #lines do
+    local stop = string.find(lines, '\\n', from, true)
+    texts[#texts + 1], from = string.sub(lines, from, stop - 1), stop + 1
+  end
 end
 
 function ops.ping() end

@@ -47,12 +47,9 @@ export class Session {
     if (stored < this.answered) this.dataLost = true;
     this.answered = stored;
     const hello = (whole: boolean): Promise<unknown> => {
+      const op: Op<'hello'> = { op: 'hello', dataLost: this.dataLost };
       this.previous = stored;
-      return this.evaluate(
-        redis,
-        [JSON.stringify({ op: 'hello', dataLost: this.dataLost } satisfies Op<'hello'>)],
-        whole,
-      );
+      return this.evaluate(redis, [JSON.stringify([op])], whole);
     };
     await hello(false)
       .catch((error: Error) => (error.message.startsWith('NOSCRIPT') ? hello(true) : Promise.reject(error)))
@@ -66,10 +63,13 @@ export class Session {
     return (await this.readNumber(redis).catch(() => -1)) >= answered;
   }
 
-  /** Runs operations, given as JSON, and returns their answers. One that is larger than a part comes alone. */
-  run(redis: Redis, ops: readonly string[]): Promise<string[]> {
-    if (ops[0].length <= PART_SIZE) return this.evaluate(redis, ops);
-    const bytes = Buffer.from(ops[0]);
+  /** Runs operations, given as JSON, and returns the script's reply. What is larger than a part is uploaded first. */
+  run(redis: Redis, ops: readonly string[], payloads: readonly string[]): Promise<string[]> {
+    const texts = [`[${ops.join()}]`, ...payloads];
+    if (texts.reduce((size, text) => size + text.length, 0) <= PART_SIZE + ops.length + 1)
+      return this.evaluate(redis, texts);
+    // JSON has no line breaks.
+    const bytes = Buffer.from(`${texts.join('\n')}\n`);
     for (let start = 0; start < bytes.length; start += PART_SIZE) {
       const part = bytes.subarray(start, start + PART_SIZE);
       // If a part fails, so does every call after it.
