@@ -46,6 +46,8 @@ export type Phase = (typeof Phase)[keyof typeof Phase];
 /** What the application lends to its parts. */
 export interface Host {
   readonly phase: Phase;
+  /** Once shutdown has begun: the real uptime at which it aborts the handlers that still run. */
+  readonly abortAt?: number;
   /** Whether handlers may start now. */
   readonly handling: boolean;
   /** False while an HTTP server is about to listen. If that fails the process dies, so queues wait for it. */
@@ -89,6 +91,11 @@ export interface Storage {
    * is how many ms remain until a ready message that is throttled may start, or `Infinity`.
    */
   idle(): Promise<number>;
+  /**
+   * For a `request` in a shutdown: at least how long until a handler, here or elsewhere, starts that message,
+   * or without an id any of the queue. It is 0 if one has, and `Infinity` if none will.
+   */
+  startsInMs?(queue: string, id: string | undefined): Promise<number>;
   /** Sets have been flushed. Leaves no timer, file, lock or socket, and reports rather than rejects. */
   close(): Promise<void>;
 }
@@ -205,6 +212,8 @@ export interface BackendQueue {
 /** The engine's side of a consumer: it runs the handler and decides each attempt's outcome. */
 export interface Worker {
   readonly pool: Pool | undefined;
+  /** In a shutdown: whether to start another message. `lastChance` says that it is lost otherwise. */
+  drains(lastChance: boolean): boolean;
   /**
    * Runs one message, or one batch. Settles each lease that is not aborted, and frees the slot when the
    * handler has ended, which after a timeout or an abort can be much later.

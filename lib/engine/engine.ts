@@ -9,6 +9,7 @@ import { Consumers } from '../queue/consumers.js';
 import { MiddlewareChain } from '../queue/middleware.js';
 import { Publisher } from '../queue/publisher.js';
 import { Queues } from '../queue/queues.js';
+import { Requests } from '../queue/requests.js';
 import { watchMessage } from '../queue/watch.js';
 import type { SetState } from '../set/set-state.js';
 import { Sets } from '../set/sets.js';
@@ -23,6 +24,9 @@ const IDLE_HORIZON_MS = 1000;
 const WAIT_POLL_MS = 10;
 /** A shutdown that takes longer than this says why. */
 const QUIET_SHUTDOWN_MS = 1000;
+/** The end of the grace is for aborted handlers to clean up: this long, or this share of a short grace. */
+const CLEAN_UP_MS = 500;
+const CLEAN_UP_SHARE = 0.25;
 
 type OwnHost = { -readonly [Key in keyof Host]: Host[Key] };
 
@@ -36,6 +40,7 @@ export class Engine {
   readonly sets: Sets;
   defaultSet!: SetState;
   private readonly middleware: MiddlewareChain;
+  private readonly requests: Requests;
   private toStart: Settings['autoStart'];
   private readonly stopped = new ReplaySubject<void>();
   private dismissGuests: (() => Promise<void>) | undefined;
@@ -68,6 +73,7 @@ export class Engine {
   static async openWithoutSets(settings: Settings, clock: Clock, log: Logger): Promise<Engine> {
     const host: OwnHost = {
       phase: Phase.Booting,
+      abortAt: undefined,
       handling: false,
       up: true,
       guest: settings.guest,
@@ -88,8 +94,9 @@ export class Engine {
     this.toStart = !host.guest && settings.autoStart;
     this.sets = new Sets(host, storage, settings.sets.flushIntervalMs);
     this.queues = new Queues(host, storage, settings);
-    this.publisher = new Publisher(host, storage, this.queues, middleware);
     this.consumers = new Consumers(host, this.queues, settings.pools, middleware, () => this.sets.stored());
+    this.requests = new Requests(host, storage, this.consumers.aborts);
+    this.publisher = new Publisher(host, storage, this.queues, middleware, this.requests);
     this.topics = new Topics(host, storage, this.consumers, middleware);
     this.status = new Status(host, storage, this.queues, this.consumers, this.sets);
   }
@@ -153,31 +160,46 @@ export class Engine {
   }
 
   private async drain(): Promise<void> {
-    const { drainMs, graceMs } = this.settings.shutdown;
+    const { backend, shutdown } = this.settings;
+    const { drainMs, graceMs } = shutdown;
     const { host, status, topics } = this;
+    const cleanUpMs = Math.min(CLEAN_UP_MS, graceMs * CLEAN_UP_SHARE);
     const began = realUptime();
     const cancelNotice = realTimer(QUIET_SHUTDOWN_MS, () =>
       status.logShutdownWait(topics.activity.busy, drainMs + graceMs - QUIET_SHUTDOWN_MS),
     );
     host.up = true;
+    host.abortAt = began + drainMs + graceMs - cleanUpMs;
+    // Other processes go on starting messages when this one no longer does.
+    this.requests.expireAt(host.guest || backend.kind === 'redis' ? host.abortAt : began + drainMs);
     await this.enter(Phase.Draining);
     await within(drainMs, this.settled(began + drainMs));
     await this.enter(Phase.Finishing);
-    await within(graceMs, this.settled(0));
+    await within(graceMs - cleanUpMs, this.settled(0));
     cancelNotice();
-    const { aborts } = this.consumers;
-    const abortedBefore = aborts.messages;
-    await this.enter(Phase.Stopped);
-    const [tookMs, returned] = [Math.round(realUptime() - began), aborts.messages - abortedBefore];
+    const returned = await this.abort(cleanUpMs);
+    const tookMs = Math.round(realUptime() - began);
     if (tookMs >= QUIET_SHUTDOWN_MS || returned > 0) {
       host.reporter.inform(`Shutdown waited ${tookMs} ms, and returned ${returned} running message(s).`);
     }
-    for (const run of aborts.stuck) run.cancelStuckTimers();
-    this.publisher.failRequests();
     this.stopped.next();
     await this.sets.flush();
     // An HTTP server closes only the connections that are idle at that moment, so let SSE responses end.
     await nextTurn();
+  }
+
+  /** Aborts the handlers that still run, gives them a moment to end, and counts the messages returned. */
+  private async abort(cleanUpMs: number): Promise<number> {
+    const { aborts } = this.consumers;
+    const abortedBefore = aborts.messages;
+    await this.enter(Phase.Stopped);
+    for (const run of aborts.stuck) run.cancelStuckTimers();
+    this.requests.failAll();
+    for (let leftMs = cleanUpMs, end = realUptime() + leftMs; leftMs > 0; leftMs = end - realUptime()) {
+      if (aborts.stuck.size === 0 && !this.topics.activity.running) break;
+      await sleep(Math.min(WAIT_POLL_MS, leftMs));
+    }
+    return aborts.messages - abortedBefore;
   }
 
   private async release(): Promise<void> {
@@ -205,15 +227,20 @@ export class Engine {
     return this.storage.phaseChanged();
   }
 
-  /** Waits until queues and topics are quiet at the same moment, and for waits that end by `deadline`. */
+  /**
+   * Waits until queues and topics are quiet at the same moment.
+   * A shutdown also waits for requests, and for ready messages that may start by its `deadline`.
+   */
   private async settled(deadline?: number): Promise<void> {
     const { activity } = this.topics;
     const { clock } = this.host;
     while (this.host.phase < Phase.Stopped) {
+      if (deadline !== undefined) await this.requests.ended;
       await activity.idle();
       const begun = activity.begun;
       const waitMs = await this.storage.idle();
       if (activity.busy || activity.begun !== begun) continue;
+      if (deadline !== undefined && this.requests.ended) continue;
       if (
         waitMs === Infinity ||
         waitMs > (deadline === undefined ? IDLE_HORIZON_MS : deadline - realUptime())

@@ -23,7 +23,7 @@ export interface TinyMqOptions {
   shutdown?: {
     /** Milliseconds for which ready messages keep being handled. Default 5000. */
     drainMs?: number;
-    /** Milliseconds that running handlers then get before their signals abort. Default 4000. */
+    /** Milliseconds that running handlers then get. Their signals abort shortly before the end. Default 4000. */
     graceMs?: number;
   };
   /** Options of all persistent sets. */

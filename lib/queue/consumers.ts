@@ -41,7 +41,7 @@ export class Consumers {
     }
     const schedule = settings.schedule && this.queues.scheduleDraft(settings.schedule);
     const [wrapped, pool] = [this.middleware.wrap(handler, name), this.pools.get(settings.pool)];
-    const worker = new QueueWorker(queue, wrapped, pool, this.aborts, reporter, this.barrier);
+    const worker = new QueueWorker(queue, wrapped, pool, this.aborts, this.host, this.barrier);
     queue.worker = worker;
 
     let detach: (() => Promise<void>) | undefined;

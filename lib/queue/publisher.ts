@@ -1,6 +1,4 @@
-import { type Draft, type Host, Phase, type Storage } from '../backend/backend.js';
-import { ClosedError } from '../common/errors.js';
-import { onAbort } from '../common/runtime/abort.js';
+import type { Draft, Host, Storage } from '../backend/backend.js';
 import type { PublishResult } from '../types/queue.js';
 import { type GivenHeaders, toHeaders } from './headers.js';
 import type { MiddlewareChain } from './middleware.js';
@@ -12,6 +10,7 @@ import {
   toDraft,
 } from './publish-options.js';
 import type { Queues } from './queues.js';
+import type { Requests } from './requests.js';
 
 function withHeaders(draft: Draft, added: GivenHeaders | undefined): Draft {
   // A middleware may have waited.
@@ -22,14 +21,12 @@ function withHeaders(draft: Draft, added: GivenHeaders | undefined): Draft {
 
 /** Checks and copies what is published to a queue, and then hands it through the middleware to the backend. */
 export class Publisher {
-  /** How to fail each `request` that waits for its answer. */
-  private readonly requests = new Set<(error: Error) => void>();
-
   constructor(
     private readonly host: Host,
     private readonly storage: Storage,
     private readonly queues: Queues,
     private readonly middleware: MiddlewareChain,
+    private readonly requests: Requests,
   ) {}
 
   publish(name: string, data: unknown, options: GivenOptions | undefined): Promise<PublishResult> {
@@ -56,12 +53,6 @@ export class Publisher {
     return this.middleware.publish('queue', name, 1, (added) => this.ask(name, withHeaders(draft, added)));
   }
 
-  /** No handler will answer any more. */
-  failRequests(): void {
-    const error = new ClosedError('The application closed before the message was handled.');
-    for (const reject of this.requests) reject(error);
-  }
-
   private publishWrapped(name: string, draft: Draft): Promise<PublishResult> {
     return this.middleware.publish('queue', name, 1, (added) =>
       this.queues.get(name).publish(withHeaders(draft, added)),
@@ -70,26 +61,14 @@ export class Publisher {
 
   private assertHandlersCanAnswer(): void {
     this.queues.assertHandlersCanStart('request()');
-    if (this.host.phase >= Phase.Finishing) {
-      throw new ClosedError('The application is closing, so no handler would answer. Use publish() instead.');
-    }
+    this.requests.assertAccepting();
   }
 
   private ask(name: string, draft: Draft): Promise<unknown> {
-    const queue = this.queues.get(name);
+    const queue = this.queues.find(name);
     // The shutdown may have gone on while a middleware held the call.
     this.assertHandlersCanAnswer();
-    return new Promise((resolve, reject) => {
-      const after = (settle: typeof reject) => (value: unknown) => {
-        stopListening?.();
-        this.requests.delete(reply.reject);
-        settle(value);
-      };
-      const reply = { resolve: after(resolve), reject: after(reject) };
-      queue.publish({ ...draft, reply }).catch(reply.reject);
-      const stopListening = draft.signal && onAbort(draft.signal, reply.reject);
-      this.requests.add(reply.reject);
-    });
+    return this.requests.ask(queue, draft);
   }
 
   private draft(data: unknown, options: GivenOptions | undefined): Draft {

@@ -5,6 +5,7 @@ import { whenAllAbort } from '../common/runtime/abort.js';
 import { inCleanContext } from '../common/runtime/context.js';
 import { type Call, invoke } from '../common/runtime/invoke.js';
 import { type Cancel, realTimer, systemClock } from '../common/runtime/time.js';
+import type { Durations } from './durations.js';
 import { Message } from './message.js';
 
 /** How long a handler has to notice its signal before a warning names it. */
@@ -16,6 +17,8 @@ export class Aborts {
   readonly stuck = new Set<Run>();
   /** How many messages have been aborted in the middle of a run. */
   messages = 0;
+  /** The real uptime at which the shutdown last failed a `request`, which any running handler may have made. */
+  requestCutShortAt = -Infinity;
 }
 
 /** What a run needs of its worker. */
@@ -26,12 +29,15 @@ export interface RunWorker extends Worker {
   readonly settings: QueueSettings;
   readonly handler: (argument: unknown) => unknown;
   readonly aborts: Aborts;
+  readonly durations: Durations;
   /** How many of its runs hold a slot. */
   running: number;
   /** What must be stored before an outcome may be. */
   barrier(): Promise<void> | undefined;
   complete(lease: Lease, result: unknown): void;
   fail(lease: Lease, error: unknown): void;
+  /** For a failure that the shutdown caused. */
+  giveBack(lease: Lease, error: unknown): void;
   warnStillRunning(lease: Lease): void;
   warnAbandoned(lease: Lease): void;
 }
@@ -39,6 +45,7 @@ export interface RunWorker extends Worker {
 /** One call of a queue's handler, with a message or a batch. It holds its slot until the handler settles. */
 export class Run implements Call<unknown> {
   argument: unknown;
+  private readonly beganAt: number;
   private handlerSettled = false;
   private cancelTimeout: Cancel | undefined;
   /** Set once the run is stuck. */
@@ -51,6 +58,7 @@ export class Run implements Call<unknown> {
   ) {
     for (const lease of leases) lease.run = this;
     worker.running++;
+    this.beganAt = worker.durations.begin();
   }
 
   get handler(): RunWorker['handler'] {
@@ -109,6 +117,7 @@ export class Run implements Call<unknown> {
   private end(result: unknown): void {
     if (this.handlerSettled) return;
     this.handlerSettled = true;
+    this.worker.durations.end(this.beganAt);
     this.cancelTimeout?.();
     if (this.stuck) {
       this.cancelStuckTimers();
@@ -146,8 +155,11 @@ export class Run implements Call<unknown> {
   private finish(result: unknown): void {
     for (const lease of this.leases) {
       if (lease.ended) continue;
-      if (lease.failure) this.worker.fail(lease, lease.failure.error);
-      else this.worker.complete(lease, result);
+      if (!lease.failure) this.worker.complete(lease, result);
+      // Whatever it threw, since a handler may turn a `ClosedError` into an error of its own.
+      else if (this.worker.aborts.requestCutShortAt >= this.beganAt)
+        this.worker.giveBack(lease, lease.failure.error);
+      else this.worker.fail(lease, lease.failure.error);
     }
     this.worker.running--;
     this.dispatcher.free(this.leases, this.worker);

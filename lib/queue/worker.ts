@@ -1,12 +1,13 @@
-import type { Dispatcher, QueueSettings } from '../backend/backend.js';
+import type { Dispatcher, Host, QueueSettings } from '../backend/backend.js';
 import type { Lease, Outcome } from '../backend/lease.js';
 import type { Pool } from '../backend/pool.js';
 import { show, showError } from '../common/describe.js';
 import { HandlerCrashedError } from '../common/errors.js';
 import type { Reporter } from '../common/reporter.js';
 import type { TinyMqEvent } from '../types/events.js';
+import { Durations } from './durations.js';
 import { Message } from './message.js';
-import { outcomeOfFailure } from './retry.js';
+import { outcomeOfFailure, Refusal } from './retry.js';
 import { type Aborts, Run, type RunWorker } from './run.js';
 
 /** A handler, and the name that logs give it. */
@@ -20,16 +21,21 @@ export class QueueWorker implements RunWorker {
   readonly queue: string;
   readonly label: string;
   readonly handler: (argument: unknown) => unknown;
+  readonly durations: Durations;
   running = 0;
+  private readonly reporter: Reporter;
+  private gaveBack = false;
 
   constructor(
     readonly declared: { readonly name: string; readonly settings: QueueSettings },
     handler: Handler,
     readonly pool: Pool | undefined,
     readonly aborts: Aborts,
-    private readonly reporter: Reporter,
+    host: Host,
     readonly barrier: () => Promise<void> | undefined,
   ) {
+    this.reporter = host.reporter;
+    this.durations = new Durations(host);
     this.queue = declared.name;
     this.label = handler.label;
     this.handler = handler.call as (argument: unknown) => unknown;
@@ -37,6 +43,11 @@ export class QueueWorker implements RunWorker {
 
   get settings(): QueueSettings {
     return this.declared.settings;
+  }
+
+  /** A message that was given back would only start again, and fail again. */
+  drains(lastChance: boolean): boolean {
+    return !this.gaveBack && this.durations.fit(lastChance);
   }
 
   run(leases: readonly Lease[], dispatcher: Dispatcher): void {
@@ -61,6 +72,15 @@ export class QueueWorker implements RunWorker {
       if (costsAttempt) reporter.warn(`${failed}; retrying in ${delayMs} ms: ${showError(error)}`);
     }
     this.settle(lease, outcome);
+  }
+
+  giveBack(lease: Lease, thrown: unknown): void {
+    const error = Refusal.is(thrown) ? thrown.error : thrown;
+    this.gaveBack = true;
+    this.reporter.inform(
+      `${this.label} returns ${this.describe(lease)} because of the shutdown: ${showError(error)}`,
+    );
+    this.settle(lease, { type: 'retrying', error, delayMs: 0, costsAttempt: false });
   }
 
   condemn(lease: Lease, crashes: number): void {

@@ -20,8 +20,13 @@ export class Activity {
     if (this.busy) await new Promise<void>((resolve) => this.waiters.push(resolve));
   }
 
+  /** Whether any work is left, aborted or not. */
+  get running(): boolean {
+    return this.begun > this.ended;
+  }
+
   get busy(): boolean {
-    return this.begun > this.ended && this.abortReason === undefined;
+    return this.running && this.abortReason === undefined;
   }
 
   openSignal(): AbortController {

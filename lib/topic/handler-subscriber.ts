@@ -2,6 +2,7 @@ import { type Host, Phase } from '../backend/backend.js';
 import { show } from '../common/describe.js';
 import { type Call, invoke } from '../common/runtime/invoke.js';
 import { RESOLVED } from '../common/runtime/pacer.js';
+import { Durations } from '../queue/durations.js';
 import { Refusal } from '../queue/retry.js';
 import type { Handler } from '../queue/worker.js';
 import type { MessageHeaders } from '../types/queue.js';
@@ -33,6 +34,7 @@ class Message implements TopicMessage {
 /** One call of a subscriber's handler. */
 class Delivery implements Call<TopicMessage> {
   readonly argument: TopicMessage;
+  private readonly beganAt: number;
   private controller: AbortController | undefined;
   private over = false;
 
@@ -41,6 +43,7 @@ class Delivery implements Call<TopicMessage> {
     private readonly subscriber: HandlerSubscriber,
   ) {
     this.argument = new Message(envelope, this);
+    this.beganAt = subscriber.durations.begin();
   }
 
   get handler(): (message: TopicMessage) => unknown {
@@ -55,6 +58,7 @@ class Delivery implements Call<TopicMessage> {
 
   succeeded(): void {
     this.over = true;
+    this.subscriber.durations.end(this.beganAt);
     if (this.controller) this.subscriber.activity.closeSignal(this.controller);
     this.subscriber.finished();
   }
@@ -67,6 +71,7 @@ class Delivery implements Call<TopicMessage> {
 
 /** Feeds a mailbox to a handler. */
 export class HandlerSubscriber implements Subscriber {
+  readonly durations: Durations;
   private running = 0;
   /** A pump is scheduled or under way. Each such spell, and each running handler, is one `activity`. */
   private pumping = false;
@@ -77,7 +82,9 @@ export class HandlerSubscriber implements Subscriber {
     protected readonly mailbox: Mailbox,
     readonly handler: Handler,
     private readonly concurrency: number,
-  ) {}
+  ) {
+    this.durations = new Durations(host);
+  }
 
   offer(envelope: Envelope, remote: boolean): Promise<void> | undefined {
     if (this.host.phase >= Phase.Stopped)
@@ -89,6 +96,7 @@ export class HandlerSubscriber implements Subscriber {
   }
 
   phaseChanged(): void {
+    if (this.host.phase === Phase.Finishing) this.mailbox.stall();
     if (this.host.phase < Phase.Stopped) return this.wake();
     this.mailbox.clear(true);
     if (this.running > 0) {
@@ -111,7 +119,7 @@ export class HandlerSubscriber implements Subscriber {
   }
 
   protected enabled(): boolean {
-    return this.host.handling;
+    return this.host.handling && this.durations.fit(true);
   }
 
   private wake(): void {

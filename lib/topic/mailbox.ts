@@ -66,6 +66,16 @@ export class Mailbox {
     while (this.blocked.size > 0) this.admitBlocked();
   }
 
+  /** Until the subscriber takes a message, no publisher waits for room, and what does not fit is dropped. */
+  stall(): void {
+    this.stalled = true;
+    this.cancelStallTimer?.();
+    for (let waiter; (waiter = this.blocked.shift());) {
+      this.drop(waiter.envelope);
+      waiter.release();
+    }
+  }
+
   /** Empties the mailbox and lets waiting publishers go. `lost` counts what it held as dropped. */
   clear(lost: boolean): void {
     if (lost) this.nextDropLogAt = 0;
@@ -114,11 +124,7 @@ export class Mailbox {
     this.cancelStallTimer = realTimer(this.options.stallMs / STALL_STEPS, () => {
       // The first step may have been nearly over when the subscriber last moved, so it does not count.
       if (this.awaitedSlice || ++this.idleSteps <= STALL_STEPS) return this.watchForStall();
-      this.stalled = true;
-      for (let waiter; (waiter = this.blocked.shift());) {
-        this.drop(waiter.envelope);
-        waiter.release();
-      }
+      this.stall();
     });
   }
 }

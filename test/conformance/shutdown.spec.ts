@@ -28,7 +28,7 @@ eachBackend('shutdown', ({ boot, local, persistent }) => {
   });
 
   it('says what a slow shutdown waits for, and how many messages it returned', async () => {
-    const { app, mq, infos } = await boot({ shutdown: { drainMs: 0, graceMs: 1100 } });
+    const { app, mq, infos } = await boot({ shutdown: { drainMs: 0, graceMs: 1400 } });
     const started = gate();
     mq.consume('slow', ({ signal }) => (started.open(), aborted(signal)));
     await mq.publish('slow', 1);

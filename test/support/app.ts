@@ -14,6 +14,7 @@ import {
   TinyMqModule,
   type TinyMqOptions,
 } from '../../lib/index.js';
+import { ENGINE } from '../../lib/nest/tokens.js';
 
 const cleanUps: (() => unknown)[] = [];
 afterEach(async () => {
@@ -80,6 +81,7 @@ export async function compile(options: TinyMqOptions | null = {}, { customise, .
     mq,
     topics: app.get(PubSubService),
     set: app.get(PersistentSetService),
+    phase: (): number => app.get(ENGINE).host.phase,
     /** Warnings and errors. */
     logs,
     infos,

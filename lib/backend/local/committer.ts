@@ -82,6 +82,7 @@ export class Committer {
   commits = 0;
   /** The last write failed, though what it had to store may all have been taken back. */
   private outage = false;
+  private lastToStart = 0;
   private ticksEndAt: number | undefined;
   private open = new Commit();
   private awake: Tickable[] = [];
@@ -107,6 +108,13 @@ export class Committer {
   hasTime(): boolean {
     const now = realUptime();
     return now < (this.ticksEndAt ??= now + TICK_MS);
+  }
+
+  /** What a handler must wait for before it starts. A commit has had its turn, which covers its first. */
+  paceStart(owner: object): Promise<void> | undefined {
+    if (this.lastToStart === this.commits) return this.host.pacer.check(owner);
+    this.lastToStart = this.commits;
+    return undefined;
   }
 
   wake(queue: Tickable): void {

@@ -1,3 +1,4 @@
+import { Deque } from '../../common/collections/deque.js';
 import { show } from '../../common/describe.js';
 import { type Dispatcher, Phase, type Worker } from '../backend.js';
 import { verdict } from '../crashes.js';
@@ -16,7 +17,8 @@ function isLive(lease: LocalLease): boolean {
 /**
  * Fills a queue's free slots, in two steps around each commit. `fill` picks: it marks messages as running and
  * takes slots for them. If the write succeeds, `committed` hands them to the worker; if not, `failed` puts them
- * back. So no handler runs before the log can count a crash against its message.
+ * back. So no handler runs before the log can count a crash against its message. Handlers that compute
+ * for long start over several turns of the event loop, and those that a pause or a shutdown overtakes go back.
  *
  * After a crash, `fill` first goes through the interrupted messages. Each becomes ready again, is condemned, or
  * is a suspect, which waits for its turn to run alone. Ready messages follow only when no suspect is left.
@@ -24,8 +26,10 @@ function isLive(lease: LocalLease): boolean {
  */
 export class LocalDispatcher implements Dispatcher<LocalLease>, CommitListener {
   readonly slots = new Slots();
-  /** The messages of each handler call that waits for the commit. */
-  private picked: LocalLease[][] = [];
+  /** The messages of each handler call that has not started. The first `stored` no longer wait for a commit. */
+  private readonly picked = new Deque<LocalLease[]>();
+  private stored = 0;
+  private awaitsSlice = false;
   private start: Start | undefined;
   private unreadable = false;
 
@@ -35,9 +39,12 @@ export class LocalDispatcher implements Dispatcher<LocalLease>, CommitListener {
     private readonly quarantine: Quarantine,
   ) {}
 
-  /** Whether a consumer has started. */
+  /** Whether a consumer has started, and a shutdown still has time for it. */
   get consuming(): boolean {
-    return this.slots.worker !== undefined && this.queue.host.handling && this.queue.host.up;
+    const { worker } = this.slots;
+    const { host, store } = this.queue;
+    if (worker === undefined || !host.handling || !host.up) return false;
+    return host.phase < Phase.Draining || worker.drains(!store.durable);
   }
 
   /** If the queue's pool has none, this also takes a place in its line. */
@@ -64,25 +71,13 @@ export class LocalDispatcher implements Dispatcher<LocalLease>, CommitListener {
   }
 
   committed(): void {
-    const { pauses, watchers } = this.queue;
-    // A handler may have held the queue back while the write was under way.
-    if (pauses.held) return this.failed();
-    for (const picked of this.takePicked()) {
-      // Any of them may have been cancelled, or returned at shutdown, while the write was under way.
-      const leases = picked.every(isLive) ? picked : picked.filter(isLive);
-      if (leases !== picked) for (const { entry, ended } of picked) if (ended) this.release(entry);
-      this.throttle.started(leases.length);
-      if (watchers.any) for (const { entry } of leases) watchers.changed(entry);
-      if (leases.length === 0) this.free(leases, picked[0].worker);
-      else picked[0].worker.run(leases, this);
-    }
+    this.stored = this.picked.size;
+    if (!this.awaitsSlice) this.startStored();
   }
 
   failed(): void {
-    for (const leases of this.takePicked()) {
-      for (const { entry } of leases.filter(isLive)) this.queue.backlog.requeue(entry);
-      this.free(leases, leases[0].worker);
-    }
+    this.stored = 0;
+    while (this.picked.size > 0) this.putBack(this.takePicked());
   }
 
   free(leases: readonly LocalLease[], worker: Worker): void {
@@ -108,11 +103,43 @@ export class LocalDispatcher implements Dispatcher<LocalLease>, CommitListener {
     this.slots.abandon();
   }
 
-  private takePicked(): LocalLease[][] {
-    const { picked } = this;
-    this.picked = [];
-    this.throttle.unreserve();
+  private readonly startStored = (): void => {
+    const { pauses, store } = this.queue;
+    this.awaitsSlice = false;
+    while (this.stored > 0) {
+      const slice = store.committer.paceStart(this);
+      if (slice) {
+        this.awaitsSlice = true;
+        return void slice.then(this.startStored);
+      }
+      this.stored--;
+      const picked = this.takePicked();
+      const stopped = pauses.paused || pauses.held || picked[0].worker !== this.slots.worker;
+      if (stopped || !this.consuming) this.putBack(picked);
+      else this.run(picked);
+    }
+  };
+
+  private takePicked(): LocalLease[] {
+    const picked = this.picked.shift()!;
+    this.throttle.unreserve(picked.length);
     return picked;
+  }
+
+  private run(picked: LocalLease[]): void {
+    const { watchers } = this.queue;
+    // Any of them may have been cancelled since they were picked.
+    const leases = picked.every(isLive) ? picked : picked.filter(isLive);
+    if (leases !== picked) for (const { entry, ended } of picked) if (ended) this.release(entry);
+    this.throttle.started(leases.length);
+    if (watchers.any) for (const { entry } of leases) watchers.changed(entry);
+    if (leases.length === 0) this.free(leases, picked[0].worker);
+    else picked[0].worker.run(leases, this);
+  }
+
+  private putBack(leases: LocalLease[]): void {
+    for (const { entry } of leases.filter(isLive)) this.queue.backlog.requeue(entry);
+    this.free(leases, leases[0].worker);
   }
 
   private release(entry: Entry): void {
@@ -177,7 +204,8 @@ export class LocalDispatcher implements Dispatcher<LocalLease>, CommitListener {
       if (leases.length > 0) {
         this.slots.take();
         this.throttle.reserve(leases.length);
-        if (this.picked.push(leases) === 1) store.committer.listen(this);
+        if (this.picked.size === this.stored) store.committer.listen(this);
+        this.picked.push(leases);
       }
     }
   }

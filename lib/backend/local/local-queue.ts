@@ -81,6 +81,10 @@ export class LocalQueue implements BackendQueue, LeaseContext, Tickable {
     return !this.declared || this.host.guest;
   }
 
+  get served(): boolean {
+    return this.dispatcher.consuming && !this.pauses.paused;
+  }
+
   /** Whether nothing is left to remember it by. */
   get unused(): boolean {
     return !this.declared && this.backlog.lists.total(STORED) === 0;
@@ -122,6 +126,19 @@ export class LocalQueue implements BackendQueue, LeaseContext, Tickable {
 
   consume(worker: Worker): () => Promise<void> {
     return this.dispatcher.slots.attach(worker, this.wake);
+  }
+
+  startsInMs(id: string | undefined): number {
+    const { lists } = this.backlog;
+    const entry = id === undefined ? undefined : this.find(id);
+    if (id === undefined ? lists.size(State.Running) > 0 : !entry?.waiting) return 0;
+    if (!this.served) return Infinity;
+    // If nothing else can run, it is at best behind the first delayed message.
+    const moving = lists.total([State.Ready, State.Interrupted, State.Running]) > 0;
+    const delayed = entry?.state === State.Delayed ? entry : moving ? undefined : lists.first(State.Delayed);
+    const dueAt = Math.max(delayed?.attributes.time ?? 0, lists.first(State.Hold)?.attributes.time ?? 0);
+    const { waitMs } = this.throttle;
+    return Math.max(0, dueAt - this.host.clock.now(), waitMs === Infinity ? 0 : waitMs);
   }
 
   async counts(): Promise<Counts> {

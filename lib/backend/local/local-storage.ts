@@ -120,6 +120,10 @@ export abstract class LocalStorage implements Storage {
     });
   }
 
+  async startsInMs(queue: string, id: string | undefined): Promise<number> {
+    return this.queues.get(queue)?.startsInMs(id) ?? Infinity;
+  }
+
   close(): Promise<void> {
     return this.store.close();
   }

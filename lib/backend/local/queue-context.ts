@@ -8,6 +8,8 @@ export interface QueueContext {
   readonly settings: QueueSettings;
   /** A passive queue fires no schedule and expires nothing: it is a guest's, or is not declared. */
   readonly passive: boolean;
+  /** Whether a handler will take what is ready, sooner or later. */
+  readonly served: boolean;
   readonly host: Host;
   readonly store: Store;
   readonly backlog: Backlog;

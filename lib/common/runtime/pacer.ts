@@ -22,6 +22,7 @@ export class Pacer {
   private usedUp = false;
   private lastRead = 0;
   private unread = 0;
+  private quick = false;
 
   /** What to wait for before doing more work, if anything. Calls for one `owner` share a place in line. */
   check(owner: object = this): Promise<void> | undefined {
@@ -29,16 +30,28 @@ export class Pacer {
       this.startSlice(realUptime());
     } else if (--this.unread <= 0) {
       const now = realUptime();
-      this.unread = now - this.lastRead < QUICK_MS ? QUICK_STRIDE : 1;
+      this.quick = now - this.lastRead < QUICK_MS;
+      this.unread = this.quick ? QUICK_STRIDE : 1;
       this.lastRead = now;
       this.usedUp = now >= this.sliceEnd;
     }
     return this.usedUp ? (this.line.get(owner)?.promise ?? this.join(owner)) : undefined;
   }
 
+  /** Real uptime for timing quick work: the last reading, while that is recent. */
+  roughTime(): number {
+    return this.quick && this.turnEnd !== undefined ? this.lastRead : realUptime();
+  }
+
+  /** Real uptime for timing work that may be slow. The next `check` then reads the time too. */
+  exactTime(): number {
+    this.unread = 0;
+    return realUptime();
+  }
+
   private startSlice(now: number): void {
     this.sliceEnd = now + SLICE_MS;
-    this.usedUp = false;
+    this.usedUp = this.quick = false;
     // The next owner's pieces may be slow.
     this.unread = this.lastRead = 0;
     if (this.turnEnd !== undefined) return;

@@ -158,6 +158,7 @@ function fits({ queues, needed }: PendingPublish, kept?: Counter<QueueContext>):
   // While no handler can make room, waiting would hold up the boot or the shutdown for ever.
   if (needed === 0 || phase === Phase.Booting || phase >= Phase.Finishing) return true;
   return queues.every((queue) => {
+    if (phase === Phase.Draining && queue.store.durable && !queue.served) return true;
     const { unfinished } = queue.backlog;
     const wanted = unfinished + (kept?.get(queue) ?? 0) + needed;
     return !makesWait(queue) || unfinished === 0 || wanted <= queue.settings.maxSize;

@@ -51,13 +51,14 @@ export class Throttle {
     return 0;
   }
 
-  /** Counts picked messages against the rate limit, until their commit ends. */
+  /** Counts picked messages against the rate limit, until they start or are put back. */
   reserve(count: number): void {
     if (this.limiter) this.limiter.reserved += count;
   }
 
-  unreserve(): void {
-    if (this.limiter) this.limiter.reserved = 0;
+  unreserve(count: number): void {
+    // The limiter may be newer than the reservation.
+    if (this.limiter) this.limiter.reserved = Math.max(0, this.limiter.reserved - count);
   }
 
   started(count: number): void {

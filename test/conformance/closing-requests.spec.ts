@@ -1,0 +1,75 @@
+import { expect, it } from '@jest/globals';
+import { Phase } from '../../lib/backend/backend.js';
+import { PermanentError } from '../../lib/index.js';
+import { gate, until } from '../support/app.js';
+import { eachBackend } from '../support/backends.js';
+import { HOUR } from '../support/messages.js';
+
+const patient = { drainMs: 60_000, graceMs: 60_000 };
+
+eachBackend('requests in a shutdown', ({ boot, local, persistent }) => {
+  const reactions = {
+    'lets it through': (error) => Promise.reject(error),
+    'throws its own': () => Promise.reject(new PermanentError('no vector')),
+  };
+
+  it.each(Object.keys(reactions))('a refused one costs no attempt if the handler %s', async (reaction) => {
+    const { mq, app, phase, events } = await boot({ shutdown: { ...patient, drainMs: 0 } });
+    const started = gate();
+    mq.consume('embed', () => 'vector');
+    const handler = async () => {
+      started.open();
+      await until(() => phase() >= Phase.Finishing);
+      return mq.request('embed', 1).catch(reactions[reaction]);
+    };
+    mq.consume('q', handler, { attempts: 1 });
+    await Promise.all([mq.publish('q', 1), started.opened]);
+    await app.close();
+    expect(events).toMatchObject([{ type: 'retrying', delayMs: 0 }]);
+    if (!persistent) return;
+    const next = await boot();
+    next.mq.consume('q', () => {}, { attempts: 1 });
+    await next.mq.idle();
+    expect(next.events).toMatchObject([{ type: 'completed', attempt: 1 }]);
+  });
+
+  it.each(['has no consumer', 'is paused', 'delays it'])(
+    'a handler does not wait for a queue that %s, and is not started again',
+    async (why) => {
+      const { mq, app, events } = await boot({ shutdown: patient, queues: { embed: {} } });
+      if (why !== 'has no consumer') mq.consume('embed', () => {});
+      if (why === 'is paused') await mq.pause('embed');
+      mq.consume('q', () => mq.request('embed', 1, why === 'delays it' ? { delayMs: HOUR } : {}), {
+        attempts: 1,
+      });
+      await mq.publish('q', 1);
+      await until(async () => ((stats) => stats.ready + stats.delayed)(await mq.stats('embed')));
+      await app.close();
+      expect(events).toMatchObject([{ type: 'retrying', queue: 'q', error: { code: 'CLOSED' } }]);
+    },
+  );
+
+  it("a handler's own failure still counts", async () => {
+    const { mq, app, phase, events } = await boot();
+    const started = gate();
+    const handler = () => (
+      started.open(),
+      until(() => phase() >= Phase.Draining).then(() => Promise.reject(new Error()))
+    );
+    mq.consume('q', handler, { attempts: 1 });
+    await Promise.all([mq.publish('q', 1), started.opened]);
+    await app.close();
+    expect(events).toMatchObject([{ type: 'dead' }]);
+  });
+
+  if (local) {
+    it('the drain waits for a retry that falls due in time', async () => {
+      const { mq, app } = await boot({ shutdown: patient });
+      const handler = ({ attempt }) => (attempt === 1 ? Promise.reject(new Error()) : 'vector');
+      mq.consume('embed', handler, { backoff: () => 150 });
+      const answer = mq.request('embed', 1);
+      await app.close();
+      expect(await answer).toBe('vector');
+    });
+  }
+});
