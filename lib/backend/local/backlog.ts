@@ -5,7 +5,15 @@ import type { Ending } from '../lease.js';
 import { DedupeKeys } from './controls/dedupe-keys.js';
 import { Groups } from './controls/groups.js';
 import { type Removal, Replies } from './controls/replies.js';
-import { type Attributes, attributesOf, type Body, type Entry, type EntryLease, State } from './entry.js';
+import {
+  type Attributes,
+  attributesOf,
+  type Body,
+  type Entry,
+  type EntryLease,
+  State,
+  withChange,
+} from './entry.js';
 import { idText } from './id-text.js';
 import { StateLists } from './state-lists.js';
 import type { Store } from './store.js';
@@ -75,7 +83,7 @@ export class Backlog {
 
   /** Puts an unfinished message back among the waiting. */
   requeue(entry: Entry, change?: Partial<Attributes>): void {
-    this.enqueue(entry, change && { ...entry.attributes, ...change });
+    this.enqueue(entry, withChange(entry.attributes, change));
     this.changed(entry);
   }
 
@@ -156,7 +164,7 @@ export class Backlog {
     const { attributes } = entry;
     const differs = attributes.keyLost !== keyLost || attributes.overruns !== undefined;
     if (differs && !this.amend(entry, { keyLost, overruns: undefined })) return;
-    this.enter(entry, { ...entry.attributes, time: this.host.clock.now(), attempts: 0, crashes: 0 });
+    this.enter(entry, withChange(entry.attributes, { time: this.host.clock.now(), attempts: 0, crashes: 0 }));
     this.changed(entry);
   }
 
@@ -170,7 +178,7 @@ export class Backlog {
 
   /** Moves an entry to that very state, and stores it. */
   save(entry: Entry, state: State, change?: Partial<Attributes>): void {
-    this.lists.move(entry, state, { ...entry.attributes, ...change });
+    this.lists.move(entry, state, withChange(entry.attributes, change));
     this.changed(entry);
   }
 
@@ -242,8 +250,8 @@ export class Backlog {
     const before = lease && { superseded: lease.superseded, countsCrash: lease.countsCrash };
     const apply = (newBody: Body | undefined, change: Partial<Attributes>): void => {
       entry.body = newBody;
-      if (entry.waiting) this.enqueue(entry, { ...entry.attributes, ...change });
-      else this.lists.move(entry, entry.state, { ...entry.attributes, ...change });
+      if (entry.waiting) this.enqueue(entry, withChange(entry.attributes, change));
+      else this.lists.move(entry, entry.state, withChange(entry.attributes, change));
     };
     apply(draft, {
       time: draft.dueAt ?? time,

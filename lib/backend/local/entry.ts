@@ -54,11 +54,39 @@ export const PLAIN: Attributes = {
   group: undefined,
 };
 
+/**
+ * V8 can give the result of a spread a hidden class of its own, which weighs more than the whole entry.
+ * So all attributes that are kept come from one of these two literals, and most from the smaller.
+ */
+function compact(attributes: Attributes): Attributes {
+  const { priority, time, attempts, crashes, key, group } = attributes;
+  const { maxAttempts, dedupeMs, keyLost, overruns, messageId } = attributes;
+  if ((maxAttempts ?? dedupeMs ?? keyLost ?? overruns ?? messageId) === undefined) {
+    return { priority, time, attempts, crashes, key, group };
+  }
+  return {
+    priority,
+    time,
+    attempts,
+    crashes,
+    key,
+    group,
+    maxAttempts,
+    dedupeMs,
+    keyLost,
+    overruns,
+    messageId,
+  } satisfies Every<Attributes>;
+}
+
+export function withChange(old: Attributes, change: Partial<Attributes> | undefined): Attributes {
+  return change === undefined ? old : compact({ ...old, ...change });
+}
+
 export function attributesOf(terms: Terms): Attributes {
   const { priority = 0, dueAt: time = 0, dedupeKey: key, group, attempts: maxAttempts, dedupeMs } = terms;
-  if (maxAttempts || dedupeMs) return { ...PLAIN, priority, time, key, group, maxAttempts, dedupeMs };
-  const plain = priority === 0 && time === 0 && key === undefined && group === undefined;
-  return plain ? PLAIN : { priority, time, attempts: 0, crashes: 0, key, group };
+  if (priority === 0 && time === 0 && (key ?? group ?? maxAttempts) === undefined) return PLAIN;
+  return compact({ priority, time, attempts: 0, crashes: 0, key, group, maxAttempts, dedupeMs });
 }
 
 export function termsOf({ priority, time, key, group, maxAttempts, dedupeMs }: Attributes): Every<Terms> {

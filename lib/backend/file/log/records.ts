@@ -2,7 +2,15 @@
 import { intervalOf } from '../../../common/cron.js';
 import { show } from '../../../common/describe.js';
 import { DataFormatError } from '../../../common/errors.js';
-import { type Attributes, type Body, type Details, Entry, PLAIN, State } from '../../local/entry.js';
+import {
+  type Attributes,
+  type Body,
+  type Details,
+  Entry,
+  PLAIN,
+  State,
+  withChange,
+} from '../../local/entry.js';
 import type { Meta } from '../../message.js';
 import type { FrameReader, FrameWriter } from '../frames.js';
 
@@ -187,7 +195,7 @@ export function readRecord(
   const [queueText, keys] = type === Type.Put ? [frame.text(), frame.text()] : ['""', ''];
   if (!queueNames.has(queueText)) queueNames.set(queueText, JSON.parse(queueText) as string);
   const plain = keys === '' && attempts === 0 && crashes === 0 && time === 0;
-  const attributes = plain ? PLAIN : { ...PLAIN, ...parseKeys(keys), attempts, crashes, time };
+  const attributes = plain ? PLAIN : withChange(PLAIN, { attempts, crashes, time, ...parseKeys(keys) });
   const entry = new Entry(value, queueNames.get(queueText)!, publishedAt, attributes, undefined);
   entry.state = state;
   return { type, chain, offset, size, value, entry };

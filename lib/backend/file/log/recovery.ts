@@ -1,7 +1,7 @@
 import { show } from '../../../common/describe.js';
 import { StorageError } from '../../../common/errors.js';
 import { nextTurn } from '../../../common/runtime/time.js';
-import { State } from '../../local/entry.js';
+import { State, withChange } from '../../local/entry.js';
 import { EntryIndex } from '../../local/entry-index.js';
 import { withFile } from '../disk.js';
 import { addSpan, FrameReader, type Span } from '../frames.js';
@@ -86,7 +86,7 @@ export async function recover(folder: Folder, dir: string): Promise<Recovered> {
   index.forEach((entry) => {
     if (entry.state !== State.Running) return;
     entry.state = State.Ready;
-    entry.attributes = { ...entry.attributes, crashes: entry.attributes.crashes + 1 };
+    entry.attributes = withChange(entry.attributes, { crashes: entry.attributes.crashes + 1 });
   });
   return { segments, index, nextId, sets };
 }
@@ -144,7 +144,7 @@ function apply({ type, value, offset, size, entry }: LogRecord, segment: Segment
     if (!known) return;
     const { attempts, crashes, time } = entry!.attributes;
     known.state = entry!.state;
-    known.attributes = { ...known.attributes, attempts, crashes, time };
+    known.attributes = withChange(known.attributes, { attempts, crashes, time });
     return;
   }
   if (known) {
