@@ -3,7 +3,7 @@ import { lastValueFrom, toArray } from 'rxjs';
 import { type MessageInfo, PermanentError } from '../../lib/index.js';
 import { gate, until } from '../support/app.js';
 import { eachBackend } from '../support/backends.js';
-import { HOUR } from '../support/messages.js';
+import { HOUR, items } from '../support/messages.js';
 
 const never = () => new Promise(() => {});
 const quickClose = { shutdown: { drainMs: 0, graceMs: 0 } };
@@ -34,6 +34,20 @@ eachBackend('status', ({ boot, persistent }) => {
     ]);
     expect(queues[0].oldestReadyMs).toBeGreaterThanOrEqual(30);
     expect(queues[0].oldestReadyMs).toBeLessThanOrEqual(Date.now() - publishedAt);
+  });
+
+  it.each([
+    ['higher priorities', { priority: -1 }, { priority: 1 }],
+    ['no group', { group: 'g' }, {}],
+  ])('finds the oldest ready message behind many of %s', async (_, old, newer) => {
+    const { mq } = await boot({ queues: { q: {} } });
+    await mq.publish('q', 'head', { group: 'g', delayMs: HOUR });
+    const { id } = await mq.publish('q', 'old', old);
+    const { publishedAt } = (await mq.get('q', id))!;
+    await until(() => Date.now() > publishedAt + 30);
+    await mq.publishMany('q', [...items(150, newer), { data: 'last', priority: -2 }]);
+    const asked = Date.now();
+    expect((await mq.queues())[0].oldestReadyMs).toBeGreaterThanOrEqual(asked - publishedAt - 10);
   });
 
   it('is down while every slot of a queue is stuck, and after closing', async () => {
@@ -93,6 +107,28 @@ eachBackend('status', ({ boot, persistent }) => {
     ]);
     expect(seen.at(-1)).toMatchObject({ id, data: 'work', attempt: 2 });
     expect(await mq.get('q', id)).toBeUndefined();
+  });
+
+  it('tells a watcher the newest of a burst of progress, without copying the payload again', async () => {
+    const { mq } = await boot({ queues: { q: {} } });
+    const { id } = await mq.publish('q', ['rows'], { dedupeKey: 'k' });
+    const { seen, all } = await watching(mq.watch('q', id));
+    const told = (value: unknown) => until(() => seen.at(-1)!.progress === value);
+    const replaced = gate();
+    mq.consume('q', async ({ data, progress }) => {
+      if (data === 'new') return;
+      for (let row = 1; row <= 2000; row++) await Promise.resolve(progress(row));
+      await told(2000);
+      await mq.publish('q', 'new', { dedupeKey: 'k', dedupe: 'latest' });
+      progress('replaced');
+      replaced.open(await told('replaced'));
+    });
+    await Promise.all([replaced.opened, all]);
+    const burst = seen.filter(({ progress }) => typeof progress === 'number');
+    expect(burst.length).toBeLessThan(100);
+    expect(burst[0].data).toEqual(['rows']);
+    expect(burst.at(-1)!.data).toBe(burst[0].data);
+    expect(seen.find(({ progress }) => progress === 'replaced')!.data).toBe('new');
   });
 
   it('ends a watch at death, removal and shutdown, and at once for a message that is over', async () => {

@@ -59,6 +59,8 @@ it('SortedList agrees with a sorted array, across many chunks', () => {
     }
     const offset = random % (model.length + 1);
     if (i % 50 === 0) expect(list.slice(offset, 700)).toEqual(model.slice(offset, offset + 700));
+    const found = list.firstWhere((item) => item >= (model[offset] ?? Infinity));
+    if (found !== model[offset] || list.last !== model.at(-1)) throw new Error(`Lookups differ at step ${i}`);
     if (list.first !== model[0] || list.size !== model.length) throw new Error(`They differ at step ${i}`);
   }
 });

@@ -13,6 +13,9 @@ export const STATES_OF: Record<MessageState, readonly State[]> = {
   completed: [State.Completed],
 };
 
+/** As in the Redis script. */
+const OLDEST_SAMPLE = 100;
+
 const PUBLIC_STATES = Object.keys(STATES_OF) as MessageState[];
 
 export function publicState(entry: Entry): MessageState | undefined {
@@ -27,9 +30,13 @@ export function countsOf({ backlog: { lists } }: QueueContext): Counts {
 export function overviewOf(queue: QueueContext): QueueOverview {
   const { lists } = queue.backlog;
   const now = queue.host.clock.now();
-  let oldest = now;
-  // Priorities, delays and groups all upset the order, so the oldest can be anywhere.
-  for (const state of READY) lists.forEach(state, ({ readyAt }) => (oldest = Math.min(oldest, readyAt)));
+  // Priorities, delays and groups all upset the order, but to read every message would stall the process.
+  const sample = [
+    ...lists.page(READY, 0, OLDEST_SAMPLE),
+    ...lists.firstOfEachPriority(),
+    ...lists.page([State.Blocked], 0, 1),
+  ];
+  const oldest = Math.min(now, ...sample.map(({ readyAt }) => readyAt));
   const interrupted = lists.size(State.Interrupted);
   return { name: queue.name, ...countsOf(queue), oldestReadyMs: now - oldest, interrupted };
 }

@@ -64,7 +64,7 @@ export class LocalLease extends Lease implements EntryLease {
 
   setProgress(value: unknown): void {
     this.progress = this.queue.store.serializer.pack(value);
-    this.queue.watchers.changed(this.entry, true);
+    this.queue.watchers.progressed(this.entry);
   }
 
   settle(outcome: Outcome, stored: (() => void) | undefined): void {

@@ -43,8 +43,14 @@ export class StateLists {
     this.onMove?.(entry);
   }
 
-  forEach(state: State, visit: (entry: Entry) => void): void {
-    this.lists[state].forEach(visit);
+  /** The first ready entry of each priority. */
+  *firstOfEachPriority(): Generator<Entry> {
+    const ready = this.lists[State.Ready];
+    for (let entry = ready.first; entry;) {
+      yield entry;
+      const { priority } = entry.attributes;
+      entry = ready.firstWhere(({ attributes }) => attributes.priority < priority);
+    }
   }
 
   /** A copy, so the caller may move them. */

@@ -19,14 +19,34 @@ function bisect(length: number, isAtOrPast: (index: number) => boolean): number 
 export class SortedList<T> {
   size = 0;
   /** None is empty. */
-  private readonly chunks: T[][] = [];
+  private chunks: T[][] = [];
   /** How many slots at the start of the first chunk are vacant. */
   private head = 0;
 
   constructor(private readonly compare: (a: T, b: T) => number) {}
 
+  /** For a list that may well stay short: an array that is added to reserves room for seventeen. */
+  static of<T>(compare: (a: T, b: T) => number, ...items: [T, ...T[]]): SortedList<T> {
+    const list = new SortedList(compare);
+    list.chunks = [items.sort(compare)];
+    list.size = items.length;
+    return list;
+  }
+
   get first(): T | undefined {
     return this.size === 0 ? undefined : this.chunks[0][this.head];
+  }
+
+  get last(): T | undefined {
+    return this.chunks.at(-1)?.at(-1);
+  }
+
+  /** The first item of which `holds` is true. It must then be true of all that follow. */
+  firstWhere(holds: (item: T) => boolean): T | undefined {
+    const { chunks } = this;
+    const at = bisect(chunks.length, (i) => holds(chunks[i].at(-1)!));
+    const chunk = chunks.at(at);
+    return chunk?.[bisect(chunk.length, (i) => (at > 0 || i >= this.head) && holds(chunk[i]))];
   }
 
   add(item: T): void {
@@ -50,10 +70,6 @@ export class SortedList<T> {
     const [at, index] = this.locate(item);
     this.chunks[at].splice(index, 1);
     if (this.chunks[at].length === 0) this.chunks.splice(at, 1);
-  }
-
-  forEach(visit: (item: T) => void): void {
-    for (const chunk of this.chunks) for (const item of chunk) if (item !== undefined) visit(item);
   }
 
   slice(offset: number, limit: number): T[] {

@@ -1,13 +1,15 @@
+import { SortedList } from '../../../common/collections/sorted-list.js';
 import type { Clock } from '../../../common/runtime/time.js';
 import { type Entry, State } from '../entry.js';
+import { byId } from '../state-lists.js';
 
 /** A queue's dedupe keys. Each is owned by an unfinished message, or by the `Key` entry that one has left. */
 export class DedupeKeys {
   /** Told when a key is taken or freed. */
   onChange: ((key: string, taken: boolean) => void) | undefined;
   private readonly owners = new Map<string, Entry>();
-  /** Every stored message that was published with the key, in order of id. */
-  private readonly messages = new Map<string, Entry[]>();
+  /** Every stored message that was published with the key. Most keys have one, which needs no list. */
+  private readonly messages = new Map<string, Entry | SortedList<Entry>>();
 
   constructor(
     private readonly clock: Clock,
@@ -25,14 +27,18 @@ export class DedupeKeys {
   /** The message that users mean by a key. */
   find(key: string): Entry | undefined {
     const owner = this.owners.get(key);
-    return owner && owner.state !== State.Key ? owner : this.messages.get(key)?.at(-1);
+    if (owner && owner.state !== State.Key) return owner;
+    const messages = this.messages.get(key);
+    return messages instanceof SortedList ? messages.last : messages;
   }
 
-  /** Call once for each entry, in order of id. */
+  /** Call once for each entry. */
   add(entry: Entry): void {
     const { key } = entry.attributes;
     if (key === undefined || entry.id < 0) return;
-    if (!this.messages.get(key)?.push(entry)) this.messages.set(key, [entry]);
+    const others = this.messages.get(key);
+    if (others instanceof SortedList) return others.add(entry);
+    this.messages.set(key, others ? SortedList.of(byId, others, entry) : entry);
   }
 
   delete(entry: Entry): void {
@@ -41,9 +47,8 @@ export class DedupeKeys {
     this.free(entry);
     if (entry.id < 0) return;
     const messages = this.messages.get(key)!;
-    if (messages.length === 1) this.messages.delete(key);
-    else if (messages[0] === entry) messages.shift();
-    else messages.splice(messages.lastIndexOf(entry), 1);
+    if (messages instanceof SortedList && messages.size > 1) messages.remove(entry);
+    else this.messages.delete(key);
   }
 
   take(entry: Entry): void {

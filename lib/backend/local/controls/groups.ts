@@ -15,7 +15,9 @@ export class Groups {
   join(name: string, entry: Entry): void {
     const group = this.byName.get(name);
     if (!group) this.byName.set(name, { head: entry, rest: undefined });
-    else if (group.head !== entry) (group.rest ??= new SortedList(byId)).add(entry);
+    else if (group.head === entry) return;
+    else if (group.rest) group.rest.add(entry);
+    else group.rest = SortedList.of(byId, entry);
   }
 
   isHead(name: string, entry: Entry): boolean {

@@ -1,4 +1,5 @@
-import type { Cancel } from '../../../common/runtime/time.js';
+import { type Cancel, onNextTurn } from '../../../common/runtime/time.js';
+import type { MessageInfo } from '../../../types/queue.js';
 import type { Watcher } from '../../backend.js';
 import { type Entry, State } from '../entry.js';
 import { infoOf, inspect, publicState } from '../inspect.js';
@@ -7,6 +8,10 @@ import type { QueueContext } from '../queue-context.js';
 interface Watched {
   readonly watchers: Set<Watcher>;
   state: string | undefined;
+  /** As last told, until the entry next moves. Progress reuses it, since to read a payload can take long. */
+  info?: MessageInfo;
+  /** Set for the turn of the event loop in which progress is told. `stale` says that there is newer. */
+  progress?: 'told' | 'stale';
 }
 
 /** The `watch` calls on one queue's messages. Each change is noted at once, and told when it is stored. */
@@ -30,7 +35,7 @@ export class Watchers {
       watcher.next(undefined);
       return () => {};
     }
-    const watched = this.byEntry.get(entry) ?? { watchers: new Set(), state: info.state };
+    const watched: Watched = this.byEntry.get(entry) ?? { watchers: new Set(), state: info.state };
     this.byEntry.set(entry, watched);
     watched.watchers.add(watcher);
     backlog.lists.onMove = this.moved;
@@ -41,24 +46,54 @@ export class Watchers {
     };
   }
 
-  /** Tells of the entry's progress, or of a state that has not been told yet. */
-  changed(entry: Entry, progressed = false): void {
+  /** Tells of the entry's state, unless that has been told. */
+  changed(entry: Entry): void {
     const watched = this.byEntry.get(entry);
-    if (!watched || (!progressed && watched.state === publicState(entry))) return;
-    watched.state = publicState(entry);
-    const { store } = this.queue;
+    if (!watched || watched.state === publicState(entry)) return;
+    if (watched.progress) watched.progress = 'told';
+    this.tell(entry, watched);
+  }
+
+  /** However often a handler reports, watchers hear once in a turn of the event loop, and of the newest value. */
+  progressed(entry: Entry): void {
+    const watched = this.byEntry.get(entry);
+    if (!watched) return;
+    if (watched.progress) return void (watched.progress = 'stale');
+    watched.progress = 'told';
+    this.tell(entry, watched);
+    const rested = (): void => {
+      const stale = watched.progress === 'stale';
+      watched.progress = undefined;
+      if (stale && entry.state === State.Running) this.progressed(entry);
+    };
+    this.queue.store.committer.afterStored(() => onNextTurn(rested));
+  }
+
+  private tell(entry: Entry, watched: Watched): void {
+    const { committer } = this.queue.store;
     const watchers = [...watched.watchers];
+    watched.state = publicState(entry);
     try {
-      const body = entry.state === State.Gone ? undefined : store.read(entry);
-      const info = body && infoOf(this.queue, entry, body);
-      store.committer.afterStored(() => watchers.forEach((watcher) => watcher.next(info)));
+      const info = (watched.info = this.read(entry, watched.info));
+      committer.afterStored(() => watchers.forEach((watcher) => watcher.next(info)));
     } catch (error) {
-      store.committer.afterStored(() => watchers.forEach((watcher) => watcher.error(error)));
+      committer.afterStored(() => watchers.forEach((watcher) => watcher.error(error)));
     }
+  }
+
+  private read(entry: Entry, told: MessageInfo | undefined): MessageInfo | undefined {
+    const { store } = this.queue;
+    const progress = entry.lease?.progress;
+    if (told && progress !== undefined) return { ...told, progress: store.serializer.unpack(progress) };
+    const body = entry.state === State.Gone ? undefined : store.read(entry);
+    return body && infoOf(this.queue, entry, body);
   }
 
   /** The dispatcher tells of a start, since one that cannot be stored is taken back. */
   private readonly moved = (entry: Entry): void => {
+    const watched = this.byEntry.get(entry);
+    if (!watched) return;
+    watched.info = undefined;
     if (entry.state !== State.Running) this.changed(entry);
   };
 }

@@ -15,6 +15,8 @@ interface Watch {
   serial: string;
   /** As the watcher last heard of it. */
   job?: Found;
+  /** The job's payload. Progress reuses it, since to decode one can take long. */
+  data?: unknown;
   /** Until Redis has answered: the changes that have overtaken the answer. */
   early?: Change[];
   cancelTimer?: Cancel;
@@ -95,7 +97,11 @@ export class Watches {
     if (!watch.job) return watcher.next(undefined);
     const { job } = watch;
     try {
-      const info = infoOf(queue.name, job);
+      const reuse = job.state === 'running' && old?.state === 'running' && job.data === old.data;
+      const info = reuse
+        ? { ...infoOf(queue.name, { ...job, data: 'null' }), data: watch.data }
+        : infoOf(queue.name, job);
+      watch.data = info.data;
       // Nothing happens in Redis when a delay ends.
       const fallDue = (): void => this.changed(watch, { ...job, state: 'ready' });
       if (info.dueAt) watch.cancelTimer = this.client.host.clock.at(info.dueAt, fallDue, false);
