@@ -55,7 +55,7 @@ export class Enhancers {
   /** The messages and batches that a guard or a pipe has refused. */
   private readonly refused = new WeakSet<object>();
   /** One for each handler, since older Nest caches parameters by the names of the class and the method. */
-  private readonly creator: ExternalContextCreator | undefined;
+  private creator: ExternalContextCreator | undefined;
 
   /** Builds the classes among them that Nest has passed over. */
   static async of(method: HandlerMethod, moduleRef: ModuleRef): Promise<Enhancers> {
@@ -85,28 +85,30 @@ export class Enhancers {
     readonly method: HandlerMethod,
     /** Those that Nest instantiates. */
     readonly classes: ProviderWrapper[],
-    moduleRef: ModuleRef,
-  ) {
-    const { guards, interceptors, filters } = METADATA;
-    const any = [guards, interceptors, filters].some((kind) => method.enhancers(kind).length > 0);
-    if (any || method.parameters.length > 0) this.creator = localContextCreator(moduleRef, method);
-  }
+    private readonly moduleRef: ModuleRef,
+  ) {}
 
   /** The method is looked up for each message, so that a test can replace it after the boot. */
   bind(instance: Instance, contextId?: ContextId): Call {
-    const { creator } = this;
-    const { key } = this.method;
-    if (!creator) return (argument) => instance[key](argument);
+    const { method } = this;
+    const { key } = method;
+    const has = (kind: string): boolean => method.enhancers(kind, instance).length > 0;
+    if (
+      method.parameters.length === 0 &&
+      ![METADATA.guards, METADATA.interceptors, METADATA.filters].some(has)
+    ) {
+      return (argument) => instance[key](argument);
+    }
     let bound = instance[key];
-    let call = this.enhance(creator, instance, contextId);
+    let call = this.enhance(instance, contextId);
     return (argument) => {
-      if (instance[key] !== bound)
-        [call, bound] = [this.enhance(creator, instance, contextId), instance[key]];
+      if (instance[key] !== bound) [call, bound] = [this.enhance(instance, contextId), instance[key]];
       return call(argument);
     };
   }
 
-  private enhance(creator: ExternalContextCreator, instance: Instance, contextId?: ContextId): Call {
+  private enhance(instance: Instance, contextId?: ContextId): Call {
+    const creator = (this.creator ??= localContextCreator(this.moduleRef, this.method));
     const { key, provider } = this.method;
     const callback = this.method.withMetadata(instance[key]);
     const filters = filtersOf(creator, provider, instance, callback, contextId);

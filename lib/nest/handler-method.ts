@@ -42,15 +42,16 @@ export class HandlerMethod {
     ].filter((enhancer): enhancer is Type => typeof enhancer === 'function');
   }
 
-  /** Those of one kind, on the class and on the method. */
-  enhancers(kind: string): unknown[] {
-    return [...this.classEnhancers(kind), ...firstMetadata(kind, this.functions)];
+  /** Those of one kind, on the class and on the method. A factory's `instance` may be of a subclass. */
+  enhancers(kind: string, instance?: Instance): unknown[] {
+    const functions = instance ? [instance[this.key], ...this.functions] : this.functions;
+    return [...this.classEnhancers(kind, instance), ...firstMetadata(kind, functions)];
   }
 
   /** A class decorator may have put a proxy in the place of the class, and either can have them. */
-  classEnhancers(kind: string): unknown[] {
+  classEnhancers(kind: string, instance = this.subject): unknown[] {
     const { isNotMetatype, metatype } = this.provider;
-    return firstMetadata(kind, [...(isNotMetatype ? [] : [metatype as Type]), this.subject.constructor]);
+    return firstMetadata(kind, [...(isNotMetatype ? [] : [metatype as Type]), instance.constructor]);
   }
 
   /** `current` itself if it has all of the handler's metadata, or else a function that has, and calls it. */

@@ -71,7 +71,7 @@ function finderOf(creator: ExternalContextCreator, kind: string): Finder {
  */
 export function localContextCreator(
   moduleRef: ModuleRef,
-  handler: { provider: ProviderWrapper; label: string; classEnhancers(kind: string): unknown[] },
+  handler: { provider: ProviderWrapper; label: string; classEnhancers(kind: string, of: object): unknown[] },
 ): ExternalContextCreator {
   type Container = Parameters<typeof ExternalContextCreator.fromContainer>[0];
   const { container } = moduleRef as unknown as { container: Container };
@@ -83,7 +83,7 @@ export function localContextCreator(
   for (const [kind, noun] of Object.entries(FINDERS)) {
     const finder = finderOf(creator, kind);
     const find = finder.createConcreteContext.bind(finder);
-    finder.reflectClassMetadata = (_, key) => handler.classEnhancers(key);
+    finder.reflectClassMetadata = (instance, key) => handler.classEnhancers(key, instance);
     finder.createConcreteContext = (enhancers = [], ...rest) =>
       enhancers.filter(Boolean).map((enhancer) => {
         const [found] = find([enhancer], ...rest);

@@ -5,7 +5,7 @@ import type { Call, Enhancers } from './enhancers.js';
 import type { Instance } from './handler-method.js';
 import { attachContextId, isBuiltFor, loadEnhancers, withoutEnhancers } from './nest-internals.js';
 
-/** Makes a handler callable. What is request-scoped, of its provider and its enhancers, is built for each message. */
+/** Makes a handler callable. A request-scoped provider or enhancer is built for each message. */
 export async function callInScope(
   enhancers: Enhancers,
   moduleRef: ModuleRef,

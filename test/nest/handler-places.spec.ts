@@ -162,6 +162,20 @@ it('keeps the guard of a class that a decorator has replaced with a proxy', asyn
   await expect(mq.request('q', 1)).rejects.toMatchObject({ status: 403 });
 });
 
+it('keeps the guard of the subclass that a request-scoped factory gives', async () => {
+  class Consumer {
+    @QueueConsumer('q')
+    handle() {}
+  }
+  @UseGuards({ canActivate: () => false })
+  class Locked extends Consumer {}
+  const { mq } = await boot(
+    {},
+    { providers: [{ provide: Consumer, useFactory: () => new Locked(), scope }] },
+  );
+  await expect(mq.request('q', 1)).rejects.toMatchObject({ status: 403 });
+});
+
 it('keeps the pipes of two classes with one name apart', async () => {
   const providers = ['orders', 'users'].map((queue) => {
     class Consumer {
