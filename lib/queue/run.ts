@@ -4,7 +4,7 @@ import { HandlerTimeoutError } from '../common/errors.js';
 import { whenAllAbort } from '../common/runtime/abort.js';
 import { inCleanContext } from '../common/runtime/context.js';
 import { type Call, invoke } from '../common/runtime/invoke.js';
-import { type Cancel, realTimer, systemClock } from '../common/runtime/time.js';
+import { type Cancel, type Clock, realTimer } from '../common/runtime/time.js';
 import type { Durations } from './durations.js';
 import { Message } from './message.js';
 
@@ -19,6 +19,9 @@ export class Aborts {
   messages = 0;
   /** The real uptime at which the shutdown last failed a `request`, which any running handler may have made. */
   requestCutShortAt = -Infinity;
+
+  /** `timeoutMs` and `abandonMs` go by this clock. */
+  constructor(readonly clock: Clock) {}
 }
 
 /** What a run needs of its worker. */
@@ -101,7 +104,7 @@ export class Run implements Call<unknown> {
     worker.aborts.stuck.add(this);
     this.stuck = { cancelWarning: realTimer(NOTICE_MS, () => worker.warnStillRunning(lease), false) };
     if (abandonMs === Infinity) return;
-    this.stuck.cancelAbandon = systemClock.after(abandonMs, () => {
+    this.stuck.cancelAbandon = worker.aborts.clock.timeout(abandonMs, () => {
       worker.warnAbandoned(lease);
       this.end(undefined);
     });
@@ -129,7 +132,7 @@ export class Run implements Call<unknown> {
   }
 
   private setTimeout(ms: number): void {
-    inCleanContext(() => (this.cancelTimeout = systemClock.after(ms, () => this.timeOut(ms))));
+    inCleanContext(() => (this.cancelTimeout = this.worker.aborts.clock.timeout(ms, () => this.timeOut(ms))));
   }
 
   private messageFor(lease: Lease): Message | undefined {

@@ -1,6 +1,7 @@
 import type { Host, QueueSettings, Receive, TopicBus } from '../backend/backend.js';
 import type { LocalQueue } from '../backend/local/local-queue.js';
 import { MemoryStorage } from '../backend/memory/memory-backend.js';
+import type { HandlerCalls } from './handler-calls.js';
 
 /** The memory backend as the test kit needs it. It wraps the queues it makes, so they know nothing of tests. */
 export class KitStorage extends MemoryStorage {
@@ -9,6 +10,7 @@ export class KitStorage extends MemoryStorage {
 
   constructor(
     host: Host,
+    private readonly calls: HandlerCalls,
     private readonly record: (name: string, data: unknown) => void,
   ) {
     super(host, true);
@@ -27,6 +29,14 @@ export class KitStorage extends MemoryStorage {
       return result;
     };
     throttle.permitted = (alone) => (this.skippingWaits ? Infinity : permitted(alone));
+    const watch = queue.watch.bind(queue);
+    queue.watch = (message, watcher) => {
+      const [cancel, endWait] = [watch(message, watcher), this.calls.beginWait()];
+      return () => {
+        endWait();
+        cancel();
+      };
+    };
     return queue;
   }
 

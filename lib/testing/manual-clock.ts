@@ -1,4 +1,4 @@
-import type { Cancel, Clock } from '../common/runtime/time.js';
+import { type Cancel, type Clock, systemClock } from '../common/runtime/time.js';
 
 interface Timer {
   readonly time: number;
@@ -27,6 +27,18 @@ export class ManualClock implements Clock {
 
   after(ms: number, callback: () => void): Cancel {
     return this.at(this.time + ms, callback);
+  }
+
+  /** Real time counts as well, so that a handler that hangs is timed out though nobody moves the clock. */
+  timeout(ms: number, callback: () => void): Cancel {
+    const cancel = (): void => timers.forEach((each) => each());
+    const timers = [this, systemClock].map((clock) =>
+      clock.after(ms, () => {
+        cancel();
+        callback();
+      }),
+    );
+    return cancel;
   }
 
   /** Moves to the next timer and fires it, or to `limit` if that comes first. Tells whether one fired. */

@@ -1,9 +1,11 @@
 import { describe, expect, it, jest } from '@jest/globals';
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
-import { fileBackend, RetryLater, type TinyMqOptions } from '../../lib/index.js';
-import { createTestKit, type TestKitOptions } from '../../lib/testing/index.js';
-import { boot, cleanUp, range, tempDir } from '../support/app.js';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { lastValueFrom } from 'rxjs';
+import { fileBackend, type MqService, RetryLater, type TinyMqOptions } from '../../lib/index.js';
+import { createTestKit, type TestKit, type TestKitOptions } from '../../lib/testing/index.js';
+import { aborted, boot, cleanUp, range, tempDir } from '../support/app.js';
 
 const [HOUR, DAY] = [3_600_000, 86_400_000];
 
@@ -187,4 +189,71 @@ it('drains through the hold of a RetryLater, and records a queue made anew only 
   await mq.publishMany('q', [{ data: 1 }, { data: 2 }]);
   await kit.drain();
   expect([kit.published('q'), eventsOf('completed').length]).toEqual([[1, 2], 2]);
+});
+
+describe('a handler that waits for another', () => {
+  const WAITS = {
+    request: (mq: MqService) => mq.request('inner', 1),
+    watch: async (mq: MqService) => lastValueFrom(mq.watch('inner', (await mq.publish('inner', 1)).id)),
+    'room in a full queue': (mq: MqService) => Promise.all([mq.publish('inner', 1), mq.publish('inner', 2)]),
+  };
+  const MOVES = { drain: (kit: TestKit) => kit.drain(), advance: (kit: TestKit) => kit.advance(HOUR) };
+
+  describe.each(Object.entries(MOVES))('does not keep %s from a retry', (_, move) => {
+    it.each(Object.entries(WAITS))('with %s', async (_, wait) => {
+      const { kit, mq, topics } = await withKit({}, { patienceMs: DAY });
+      const inner = ({ attempt }) => (attempt < 3 ? Promise.reject('503') : sleep(5));
+      mq.consume('inner', inner, { maxSize: 1, whenFull: 'wait' });
+      const ended: string[] = [];
+      mq.consume('outer', () => wait(mq).then(() => ended.push('consumer')));
+      topics.subscribe('t', () => wait(mq).then(() => ended.push('subscriber')));
+      await mq.publish('outer', 1);
+      await move(kit);
+      expect(ended).toEqual(['consumer']);
+      await topics.publish('t', 1);
+      await move(kit);
+      expect(ended).toEqual(['consumer', 'subscriber']);
+    });
+  });
+
+  it('is timed out when the clock reaches its timeoutMs', async () => {
+    const { kit, mq, eventsOf } = await withKit({ queues: { inner: {} } }, { patienceMs: DAY });
+    mq.consume('outer', ({ signal }) => mq.request('inner', 1, { signal }), { timeoutMs: HOUR, attempts: 1 });
+    await mq.publish('outer', 1);
+    await kit.advance(HOUR - 1);
+    expect(eventsOf('dead')).toEqual([]);
+    await kit.advance(1);
+    expect(eventsOf('dead')).toMatchObject([{ error: { code: 'HANDLER_TIMEOUT' } }]);
+  });
+});
+
+describe('a handler that waits for something else', () => {
+  it('is timed out, abandoned and retried by advance, once patience has run out', async () => {
+    const { kit, mq, events } = await withKit({}, { patienceMs: 5 });
+    const options = { timeoutMs: HOUR, abandonMs: HOUR, backoff: () => 0 };
+    mq.consume('q', ({ attempt }) => attempt > 1 || new Promise(() => {}), options);
+    await mq.publish('q', 1);
+    await kit.advance(2 * HOUR - 1);
+    expect(events).toMatchObject([{ type: 'retrying', error: { code: 'HANDLER_TIMEOUT' } }]);
+    await kit.advance(1);
+    expect(events).toMatchObject([{}, { type: 'completed' }]);
+  });
+
+  it.each([
+    [HOUR, DAY],
+    [2 * DAY, 0],
+  ])('is waited for with timeoutMs %d and patienceMs %d', async (timeoutMs, patienceMs) => {
+    const { kit, mq, events } = await withKit({}, { patienceMs });
+    mq.consume('q', () => sleep(20), { timeoutMs });
+    await mq.publish('q', 1);
+    await kit.advance(DAY);
+    expect(events).toMatchObject([{ type: 'completed' }]);
+  });
+
+  it('is timed out by real time too', async () => {
+    const { kit, mq } = await withKit();
+    mq.consume('q', ({ signal }) => aborted(signal), { timeoutMs: 5, attempts: 1 });
+    await mq.publish('q', 1);
+    await expect(kit.drain()).rejects.toMatchObject({ code: 'HANDLER_TIMEOUT' });
+  });
 });

@@ -13,6 +13,8 @@ export interface Clock {
   at(time: number, callback: () => void, keepAlive: boolean): Cancel;
   /** Calls back once `uptime()` has moved on by `ms`. */
   after(ms: number, callback: () => void): Cancel;
+  /** As `after`, for a limit on a handler, which must run out even while a test's clock stands still. */
+  timeout(ms: number, callback: () => void): Cancel;
 }
 
 /** Node fires a longer timer at once. */
@@ -39,6 +41,7 @@ export const systemClock: Clock = {
   now: () => Date.now(),
   uptime: () => performance.now(),
   after: (ms, callback) => longTimer(globalThis, ms, callback, true),
+  timeout: (ms, callback) => systemClock.after(ms, callback),
   at(time, callback, keepAlive) {
     let cancel: Cancel;
     const arm = (): void => {
