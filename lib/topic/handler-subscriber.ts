@@ -4,6 +4,7 @@ import { type Call, invoke } from '../common/runtime/invoke.js';
 import { RESOLVED } from '../common/runtime/pacer.js';
 import { Durations } from '../queue/durations.js';
 import { Refusal } from '../queue/retry.js';
+import { LAZY, spreadable } from '../queue/spreadable.js';
 import type { Handler } from '../queue/worker.js';
 import type { MessageHeaders } from '../types/queue.js';
 import type { TopicMessage } from '../types/topic.js';
@@ -24,6 +25,11 @@ class Message implements TopicMessage {
     this.publishedAt = envelope.publishedAt;
     this.headers = envelope.headers;
     this.#delivery = delivery;
+    return spreadable(this);
+  }
+
+  get [LAZY](): string[] {
+    return ['signal'];
   }
 
   get signal(): AbortSignal {

@@ -22,6 +22,12 @@ describe.each([
     { ...queued, topic: 't' },
     { signal, progress: method },
   ],
+  [
+    'a live subscriber',
+    ({ topics }: App, take) => topics.subscribe('t', take),
+    { ...common, topic: 't' },
+    { signal },
+  ],
 ])('the message of %s', (_, listen, fields, lazy) => {
   async function receive() {
     const app = await boot({ backend: memoryBackend({ copy: true }), queues: { audit: {} } });
