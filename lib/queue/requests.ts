@@ -6,7 +6,7 @@ import { realTimer, realUptime } from '../common/runtime/time.js';
 import type { Queue } from './queues.js';
 import type { Aborts } from './run.js';
 
-/** How often a shutdown looks whether each answer can still come. */
+/** How often a shutdown looks whether each answer can still come. Many requests share a look a millisecond. */
 const LOOK_MS = 25;
 
 interface Waiting {
@@ -70,7 +70,7 @@ export class Requests {
   private lookLater(request: Waiting, doubted: boolean): void {
     const { clock } = this.host;
     const before = clock.uptime();
-    request.cancelLook = realTimer(LOOK_MS, async () => {
+    request.cancelLook = realTimer(Math.max(LOOK_MS, this.waiting.size), async () => {
       const waitMs =
         (await this.storage.startsInMs?.(request.queue, request.id).catch(() => Infinity)) ?? Infinity;
       if (!this.waiting.has(request)) return;

@@ -1,5 +1,6 @@
-import { expect, it } from '@jest/globals';
+import { expect, it, jest } from '@jest/globals';
 import { Phase } from '../../lib/backend/backend.js';
+import { RedisStorage } from '../../lib/backend/redis/storage.js';
 import { PermanentError } from '../../lib/index.js';
 import { gate, until } from '../support/app.js';
 import { eachBackend } from '../support/backends.js';
@@ -70,6 +71,33 @@ eachBackend('requests in a shutdown', ({ boot, local, persistent }) => {
       const answer = mq.request('embed', 1);
       await app.close();
       expect(await answer).toBe('vector');
+    });
+  } else {
+    it.each(['running', 'ready', 'delayed'])(
+      'another instance may answer a message that is %s',
+      async (state) => {
+        const [worker, web] = [await boot(), await boot({ shutdown: patient, queues: { embed: {} } })];
+        const release = gate<string>();
+        worker.mq.consume('embed', () => release.opened);
+        if (state === 'ready') await web.mq.publish('embed', 0);
+        const answer = web.mq.request('embed', 1, state === 'delayed' ? { delayMs: 200 } : {});
+        await until(async () => (await web.mq.stats('embed'))[state] > 0);
+        const looks = jest.spyOn(RedisStorage.prototype, 'startsInMs');
+        const closed = web.app.close();
+        await until(() => looks.mock.calls.length > 3);
+        looks.mockRestore();
+        release.open('vector');
+        expect(await answer).toBe('vector');
+        await closed;
+      },
+    );
+
+    it.each(['paused', 'delayed', 'gone'])('no instance answers if all is %s', async (why) => {
+      const [worker, web] = [await boot(), await boot({ shutdown: patient, queues: { embed: {} } })];
+      worker.mq.consume('embed', () => {});
+      if (why !== 'delayed') await (why === 'paused' ? web.mq.pause('embed') : worker.app.close());
+      const answer = web.mq.request('embed', 1, why === 'delayed' ? { delayMs: HOUR } : {});
+      await Promise.all([expect(answer).rejects.toMatchObject({ code: 'CLOSED' }), web.app.close()]);
     });
   }
 });

@@ -5,9 +5,7 @@ import { eachBackend } from '../support/backends.js';
 import { items } from '../support/messages.js';
 import { skippableUptime } from '../support/uptime.js';
 
-eachBackend('starting handlers that compute', ({ boot, local }) => {
-  const test = local ? it : it.skip;
-
+eachBackend('starting handlers that compute', ({ boot }) => {
   /** A handler that computes for 10 ms, and then waits to be released. */
   function computing(onStart = () => {}) {
     const skip = skippableUptime();
@@ -25,28 +23,25 @@ eachBackend('starting handlers that compute', ({ boot, local }) => {
     return { handler, seen, release: release.open };
   }
 
-  test.each(['one queue', 'many queues', 'a live subscriber'])(
-    'lets the event loop turn: %s',
-    async (kind) => {
-      const { mq, topics } = await boot({ autoStart: kind === 'a live subscriber' });
-      const { handler, seen, release } = computing();
-      if (kind === 'a live subscriber') topics.subscribe('t', handler, { concurrency: 20 });
-      const publishes = range(20).map((i) => {
-        if (kind === 'a live subscriber') return topics.publish('t', i);
-        const queue = kind === 'one queue' ? 'q0' : `q${i}`;
-        if (queue === `q${i}`) mq.consume(queue, handler, 20);
-        return mq.publish(queue, i);
-      });
-      await Promise.all(publishes);
-      await mq.start();
-      await until(() => seen.started.length === 20);
-      release();
-      expect(seen.mostInOneTurn).toBeLessThanOrEqual(2);
-      if (kind !== 'many queues') expect(seen.started).toEqual(range(20));
-    },
-  );
+  it.each(['one queue', 'many queues', 'a live subscriber'])('lets the event loop turn: %s', async (kind) => {
+    const { mq, topics } = await boot({ autoStart: kind === 'a live subscriber' });
+    const { handler, seen, release } = computing();
+    if (kind === 'a live subscriber') topics.subscribe('t', handler, { concurrency: 20 });
+    const publishes = range(20).map((i) => {
+      if (kind === 'a live subscriber') return topics.publish('t', i);
+      const queue = kind === 'one queue' ? 'q0' : `q${i}`;
+      if (queue === `q${i}`) mq.consume(queue, handler, 20);
+      return mq.publish(queue, i);
+    });
+    await Promise.all(publishes);
+    await mq.start();
+    await until(() => seen.started.length === 20);
+    release();
+    expect(seen.mostInOneTurn).toBeLessThanOrEqual(2);
+    if (kind !== 'many queues') expect(seen.started).toEqual(range(20));
+  });
 
-  test.each(['pause', 'stop', 'close'])('puts back what a %s overtakes', async (how) => {
+  it.each(['pause', 'stop', 'close'])('puts back what a %s overtakes', async (how) => {
     const { mq, app, phase } = await boot({ shutdown: { drainMs: 0, graceMs: 60_000 } });
     let stopping: Promise<unknown> | undefined;
     const stop = { pause: () => mq.pause('q'), stop: () => consumer.stop(), close: () => app.close() }[how]!;
@@ -63,7 +58,7 @@ eachBackend('starting handlers that compute', ({ boot, local }) => {
     await stopping;
   });
 
-  test('counts those that wait for their turn against the rate limit', async () => {
+  it('counts those that wait for their turn against the rate limit', async () => {
     const { mq } = await boot({ shutdown: { drainMs: 0 } });
     const { handler, seen, release } = computing(() => void mq.publish('q', 0));
     mq.consume('q', handler, { concurrency: 20, rateLimit: { max: 5, perMs: 60_000 } });

@@ -143,6 +143,10 @@ export class RedisStorage implements Storage {
     return Infinity;
   }
 
+  async startsInMs(queue: string, id: string | undefined): Promise<number> {
+    return (await this.client.call({ op: 'startsInMs', queue: toKeyName(queue), id })) ?? Infinity;
+  }
+
   async close(): Promise<void> {
     await this.shared.capacity.emptied();
     await this.client.close();

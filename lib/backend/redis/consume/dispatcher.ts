@@ -1,3 +1,4 @@
+import { Deque } from '../../../common/collections/deque.js';
 import { RESOLVED } from '../../../common/runtime/pacer.js';
 import { type Dispatcher, Phase, type Worker } from '../../backend.js';
 import { verdict } from '../../crashes.js';
@@ -11,6 +12,11 @@ import { Upkeep } from './upkeep.js';
 
 /** The most jobs that one operation takes. */
 const TAKE_LIMIT = 100;
+
+interface HandlerCall {
+  readonly leases: readonly RedisLease[];
+  readonly worker: Worker;
+}
 
 /**
  * Fills a queue's free slots with jobs from Redis. It takes none that it has no slot for.
@@ -33,6 +39,9 @@ export class RedisDispatcher implements Dispatcher<RedisLease> {
   /** How many collected messages the other instances have been told of, and do not wait for. */
   private announced = 0;
   private filling = false;
+  /** The calls that have a slot, and wait for the event loop to turn because those before them computed. */
+  private readonly starting = new Deque<HandlerCall>();
+  private awaitsSlice = false;
 
   constructor(
     private readonly queue: RedisQueueContext,
@@ -117,6 +126,7 @@ export class RedisDispatcher implements Dispatcher<RedisLease> {
   /** Returns what has not started. */
   requeueCollected(): void {
     this.intake.recall();
+    while (this.starting.size > 0) this.putBack(this.starting.shift()!);
     for (const lease of this.collected.all) {
       this.collected.delete(lease);
       lease.requeue();
@@ -168,27 +178,45 @@ export class RedisDispatcher implements Dispatcher<RedisLease> {
   }
 
   private start(leases: readonly RedisLease[]): void {
+    const call = { leases, worker: this.slots.worker! };
     for (const lease of leases) this.locks.running.set(lease.id, lease);
+    // Redis must know first that a death counts, since the handler may kill the process at once.
     if (leases.some((lease) => lease.excused && lease.countsCrash))
-      void this.runOnceCounted(leases, this.slots.worker!);
-    else this.run(leases, this.slots.worker!);
+      void this.locks.excuse(leases, false).then(() => this.runInTurn(call));
+    else this.runInTurn(call);
   }
 
-  /** Redis must know first, since the handler may kill the process at once. */
-  private async runOnceCounted(leases: readonly RedisLease[], worker: Worker): Promise<void> {
-    await this.locks.excuse(leases, false);
-    const live = leases.filter((lease) => !lease.ended);
-    if (live.length > 0 && this.consuming && worker === this.slots.worker) {
-      for (const lease of leases) if (lease.ended) this.locks.running.delete(lease.id);
-      return this.run(live, worker);
+  private runInTurn(call: HandlerCall): void {
+    this.starting.push(call);
+    if (!this.awaitsSlice) this.runStarting();
+  }
+
+  private readonly runStarting = (): void => {
+    this.awaitsSlice = false;
+    while (this.starting.size > 0) {
+      const slice = this.queue.client.host.pacer.check(this);
+      if (slice) {
+        this.awaitsSlice = true;
+        return void slice.then(this.runStarting);
+      }
+      this.run(this.starting.shift()!);
     }
-    for (const lease of live) lease.requeue();
-    this.free(leases, worker);
+  };
+
+  private run(call: HandlerCall): void {
+    const { leases, worker } = call;
+    const live = leases.filter((lease) => !lease.ended);
+    if (live.length === 0 || !this.consuming || worker !== this.slots.worker) return this.putBack(call);
+    for (const lease of leases) {
+      if (lease.ended) this.locks.running.delete(lease.id);
+      else lease.handling = true;
+    }
+    worker.run(live, this);
   }
 
-  private run(leases: readonly RedisLease[], worker: Worker): void {
-    for (const lease of leases) lease.handling = true;
-    worker.run(leases, this);
+  private putBack({ leases, worker }: HandlerCall): void {
+    for (const lease of leases) if (!lease.ended) lease.requeue();
+    this.free(leases, worker);
   }
 
   private take(): void {

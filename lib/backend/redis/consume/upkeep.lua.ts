@@ -55,6 +55,27 @@ function ops.leave(op, q)
   releaseDeclaration(q)
 end
 
+-- At least how long until some instance starts a job. Answers with nothing if none will.
+local consumed
+function ops.startsInMs(op, q)
+  local state, score = 'ready', nil
+  if op.id then state, score = stateOf(q, op.id) end
+  if state ~= 'ready' and state ~= 'delayed' then return 0 end
+  if not consumed then
+    consumed = {}
+    for _, consumer in ipairs(liveConsumers()) do consumed[consumer.queue] = consumer end
+  end
+  local consumer, counts = consumed[q.name], ops.count(nil, q)
+  if not consumer or counts.paused then return nil end
+  -- If nothing else can run, it is at best behind the first delayed job.
+  if not score and counts.ready == counts.blocked and counts.running == 0 then
+    score = call('ZRANGE', q.delayed, '0', '0', 'WITHSCORES')[2]
+  end
+  local limited = consumer.max and tonumber(call('GET', q.limiter) or 0) >= consumer.max
+  local dueMs = score and math.floor(score / DELAY_SCALE) - now or 0
+  return math.max(dueMs, heldForMs(q) or 0, limited and call('PTTL', q.limiter) or 0)
+end
+
 -- Whether any instance has work running or able to start; if not, for how long a rate limit throttles some.
 function ops.idle()
   local served, waitMs = {}

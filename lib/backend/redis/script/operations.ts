@@ -87,6 +87,7 @@ interface OnQueue {
   unpin: [Pin, void];
   heartbeat: [{ max?: number; collected: number }, void];
   leave: [unknown, void];
+  startsInMs: [{ id?: string }, number | undefined];
   upkeep: [
     { keep: ByEnd; max: ByEnd; restMs: number; everyMs: number; declares: boolean },
     { busy: boolean; more?: boolean; ready: boolean; misplanned: boolean; undeclared?: boolean },
