@@ -10,7 +10,7 @@ import {
 } from '@opentelemetry/api';
 import type { HandleCall, PublishCall } from '../types/middleware.js';
 import type { QueueInfo } from '../types/queue.js';
-import { attributesOf, destination, type Operation, SCOPE } from './conventions.js';
+import { attributesOf, destination, processAttributes, SCOPE } from './conventions.js';
 
 type ListQueues = () => Promise<QueueInfo[]>;
 
@@ -63,6 +63,8 @@ class Instruments {
 export class Metrics {
   private readonly applications = new Set<ListQueues>();
   private readonly topics = new Set<string>();
+  /** The queues that the gauges last told of. */
+  private reported: string[] = [];
   private current: Instruments | undefined;
 
   /** Reports an application's queues, until the function returned is called. */
@@ -76,21 +78,24 @@ export class Metrics {
 
   sent(call: PublishCall, ms: number, errorType: string | undefined): void {
     const { sent, sendTime } = this.instruments();
-    const attributes = this.attributes('send', call, errorType);
+    const attributes = withError(attributesOf('send', this.nameOf(call)), errorType);
     sent.add(call.count, attributes);
     sendTime.record(ms / 1000, attributes);
   }
 
-  /** `ms` can be negative, when it comes from the clocks of two hosts. */
-  waited(call: HandleCall, ms: number): void {
-    this.instruments().waitTime.record(Math.max(0, ms) / 1000, this.attributes('process', call));
+  /** A wait can be negative, when it comes from the clocks of two hosts. */
+  waited(call: HandleCall, waitsMs: number[]): void {
+    const { waitTime } = this.instruments();
+    const attributes = processAttributes(call, this.nameOf(call));
+    for (const ms of waitsMs) waitTime.record(Math.max(0, ms) / 1000, attributes);
   }
 
   /** `errorTypes` has an item for each message. */
   processed(call: HandleCall, ms: number, errorTypes: (string | undefined)[]): void {
     const { consumed, processTime } = this.instruments();
-    for (const errorType of errorTypes) consumed.add(1, this.attributes('process', call, errorType));
-    processTime.record(ms / 1000, this.attributes('process', call, errorTypes.find(Boolean)));
+    const attributes = processAttributes(call, this.nameOf(call));
+    for (const errorType of errorTypes) consumed.add(1, withError(attributes, errorType));
+    processTime.record(ms / 1000, withError(attributes, errorTypes.findLast(Boolean)));
   }
 
   /** Instruments that were made before the SDK started would stay silent, so they follow the provider. */
@@ -111,24 +116,25 @@ export class Metrics {
 
   private readonly collect: BatchObservableCallback = async (result) => {
     const { depth, oldest } = this.current!;
-    for (const queues of this.applications) {
-      for (const queue of await queues()) {
-        const attributes = destination(queue.name);
-        result.observe(oldest, queue.oldestReadyMs / 1000, attributes);
-        for (const state of STATES)
-          result.observe(depth, queue[state], { ...attributes, 'tinymq.message.state': state });
-      }
+    const queues = (await Promise.all([...this.applications].map((list) => list()))).flat();
+    // The SDK repeats a gauge's last value for ever, so that of a queue which has gone must be 0.
+    const gone = this.reported.map((name): [string, QueueInfo | undefined] => [name, undefined]);
+    const byName = new Map([...gone, ...queues.map((queue) => [queue.name, queue] as const)]);
+    this.reported = queues.map(({ name }) => name);
+    for (const [name, queue] of byName) {
+      const attributes = destination(name);
+      result.observe(oldest, (queue?.oldestReadyMs ?? 0) / 1000, attributes);
+      for (const state of STATES)
+        result.observe(depth, queue?.[state] ?? 0, { ...attributes, 'tinymq.message.state': state });
     }
   };
 
-  private attributes(
-    operation: Operation,
-    { kind, name }: PublishCall | HandleCall,
-    errorType?: string,
-  ): Attributes {
+  private nameOf({ kind, name }: PublishCall | HandleCall): string {
     if (kind === 'topic' && this.topics.size < MAX_TOPICS) this.topics.add(name);
-    const attributes = attributesOf(operation, kind === 'queue' || this.topics.has(name) ? name : '(other)');
-    if (errorType !== undefined) attributes['error.type'] = errorType;
-    return attributes;
+    return kind === 'queue' || this.topics.has(name) ? name : '(other)';
   }
+}
+
+function withError(attributes: Attributes, errorType: string | undefined): Attributes {
+  return errorType === undefined ? attributes : { ...attributes, 'error.type': errorType };
 }

@@ -1,5 +1,6 @@
 import * as check from '../common/check.js';
 import { show } from '../common/describe.js';
+import type { PublishCall } from '../types/middleware.js';
 import type { MessageHeaders } from '../types/queue.js';
 
 const MAX_HEADERS_LENGTH = 65_536;
@@ -18,10 +19,11 @@ export const checkHeaders: check.Rule = (value, path) => {
   }
 };
 
-/** A copy of a message's own headers, which have been checked, laid over those that middleware `added`. */
-export function toHeaders(own: GivenHeaders | undefined, added?: GivenHeaders): MessageHeaders | undefined {
-  if (added === undefined) return own && withoutUndefined(own);
-  const headers = { ...withoutUndefined(added), ...(own && withoutUndefined(own)) };
+/** A copy of a message's own headers, which have been checked, laid over those that middleware added to the `call`. */
+export function toHeaders(own: GivenHeaders | undefined, call?: PublishCall): MessageHeaders | undefined {
+  const copy = own && withoutUndefined(own);
+  if (call === undefined) return copy;
+  const headers = { ...withoutUndefined(call.headers), ...(copy && (call.reviseHeaders?.(copy) ?? copy)) };
   checkHeaders(headers, "The middleware's call.headers");
   return Object.keys(headers).length > 0 ? headers : undefined;
 }

@@ -5,7 +5,6 @@ import { runHandler } from '../common/runtime/invoke.js';
 import type { HandleCall, Middleware, PublishCall } from '../types/middleware.js';
 import type { QueueInfo } from '../types/queue.js';
 import type { TopicMessage } from '../types/topic.js';
-import type { GivenHeaders } from './headers.js';
 import { Refusal } from './retry.js';
 import type { Handler } from './worker.js';
 
@@ -68,16 +67,16 @@ export class MiddlewareChain {
     for (const close of this.closers) close();
   }
 
-  /** `send` publishes with the headers that the middleware has added. */
+  /** `send` publishes with the headers that the middleware has added to the call. */
   publish<T>(
     kind: PublishCall['kind'],
     name: string,
     count: number,
-    send: (added?: GivenHeaders) => Promise<T>,
+    send: (call?: PublishCall) => Promise<T>,
   ): Promise<T> {
     if (!this.wrapsPublish) return send();
     const call: PublishCall = { kind, name, count, headers: {} };
-    return through(this.publishLayers, call, () => send(call.headers)) as Promise<T>;
+    return through(this.publishLayers, call, () => send(call)) as Promise<T>;
   }
 
   /** Without a `queue`, the handler is a live subscriber. */

@@ -1,6 +1,7 @@
 import type { Draft, Host, Storage } from '../backend/backend.js';
+import type { PublishCall } from '../types/middleware.js';
 import type { PublishResult } from '../types/queue.js';
-import { type GivenHeaders, toHeaders } from './headers.js';
+import { toHeaders } from './headers.js';
 import type { MiddlewareChain } from './middleware.js';
 import {
   checkPublishItems,
@@ -12,10 +13,10 @@ import {
 import type { Queues } from './queues.js';
 import type { Requests } from './requests.js';
 
-function withHeaders(draft: Draft, added: GivenHeaders | undefined): Draft {
+function withHeaders(draft: Draft, call: PublishCall | undefined): Draft {
   // A middleware may have waited.
   draft.signal?.throwIfAborted();
-  const headers = added && toHeaders(draft.meta?.headers, added);
+  const headers = call && toHeaders(draft.meta?.headers, call);
   return headers ? { ...draft, meta: { ...draft.meta, headers } } : draft;
 }
 
@@ -41,8 +42,8 @@ export class Publisher {
     checkPublishItems(items, 'publishMany items');
     const now = this.host.clock.now();
     const drafts = items.map((item) => toDraft(this.storage.pack(item.data), item, now));
-    return this.middleware.publish('queue', name, drafts.length, (added) =>
-      this.queues.get(name).publishMany(drafts.map((draft) => withHeaders(draft, added))),
+    return this.middleware.publish('queue', name, drafts.length, (call) =>
+      this.queues.get(name).publishMany(drafts.map((draft) => withHeaders(draft, call))),
     );
   }
 
@@ -50,12 +51,14 @@ export class Publisher {
     this.queues.find(name);
     this.assertHandlersCanAnswer();
     const draft = this.draft(data, options);
-    return this.middleware.publish('queue', name, 1, (added) => this.ask(name, withHeaders(draft, added)));
+    return this.middleware.publish('queue', name, 1, (call) =>
+      this.ask(name, withHeaders(draft, call), call?.onRequestStored),
+    );
   }
 
   private publishWrapped(name: string, draft: Draft): Promise<PublishResult> {
-    return this.middleware.publish('queue', name, 1, (added) =>
-      this.queues.get(name).publish(withHeaders(draft, added)),
+    return this.middleware.publish('queue', name, 1, (call) =>
+      this.queues.get(name).publish(withHeaders(draft, call)),
     );
   }
 
@@ -64,11 +67,11 @@ export class Publisher {
     this.requests.assertAccepting();
   }
 
-  private ask(name: string, draft: Draft): Promise<unknown> {
+  private ask(name: string, draft: Draft, onStored: PublishCall['onRequestStored']): Promise<unknown> {
     const queue = this.queues.find(name);
     // The shutdown may have gone on while a middleware held the call.
     this.assertHandlersCanAnswer();
-    return this.requests.ask(queue, draft);
+    return this.requests.ask(queue, draft, onStored);
   }
 
   private draft(data: unknown, options: GivenOptions | undefined): Draft {

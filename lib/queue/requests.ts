@@ -3,6 +3,7 @@ import { ClosedError } from '../common/errors.js';
 import { onAbort } from '../common/runtime/abort.js';
 import { type Deferred, deferred } from '../common/runtime/promises.js';
 import { realTimer, realUptime } from '../common/runtime/time.js';
+import type { PublishResult } from '../types/queue.js';
 import type { Queue } from './queues.js';
 import type { Aborts } from './run.js';
 
@@ -40,7 +41,11 @@ export class Requests {
     throw this.cutShort('The application is closing, so no handler would answer. Use publish() instead.');
   }
 
-  ask({ name: queue, backend }: Queue, draft: Draft): Promise<unknown> {
+  ask(
+    { name: queue, backend }: Queue,
+    draft: Draft,
+    onStored?: (result: PublishResult) => void,
+  ): Promise<unknown> {
     return new Promise((resolve, reject) => {
       const after = (settle: typeof reject) => (value: unknown) => {
         stopListening?.();
@@ -49,7 +54,10 @@ export class Requests {
       };
       const reply = { resolve: after(resolve), reject: after(reject) };
       const request: Waiting = { queue, reject: reply.reject };
-      backend.publish({ ...draft, reply }).then(({ id }) => (request.id = id), reply.reject);
+      backend.publish({ ...draft, reply }).then((result) => {
+        request.id = result.id;
+        onStored?.(result);
+      }, reply.reject);
       const stopListening = draft.signal && onAbort(draft.signal, reply.reject);
       this.waiting.add(request);
       if (this.startBy !== undefined) this.lookLater(request, false);

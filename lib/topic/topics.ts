@@ -11,6 +11,7 @@ import { checkHeaders, type GivenHeaders, toHeaders } from '../queue/headers.js'
 import { NO_HEADERS } from '../queue/message.js';
 import type { MiddlewareChain } from '../queue/middleware.js';
 import type { Handler } from '../queue/worker.js';
+import type { PublishCall } from '../types/middleware.js';
 import type {
   BufferOptions,
   DurableSubscribeOptions,
@@ -96,13 +97,13 @@ export class Topics {
   }
 
   private sendWrapped(topic: string, data: unknown, own: GivenHeaders | undefined): Promise<void> {
-    return this.middleware.publish('topic', topic, 1, (added) => this.send(topic, data, own, added));
+    return this.middleware.publish('topic', topic, 1, (call) => this.send(topic, data, own, call));
   }
 
   /** Past the middleware, which a guest's message has been through in its own process. */
-  send(topic: string, data: unknown, own?: GivenHeaders, added?: GivenHeaders): Promise<void> {
+  send(topic: string, data: unknown, own?: GivenHeaders, call?: PublishCall): Promise<void> {
     this.assertOpen();
-    const headers = toHeaders(own, added);
+    const headers = toHeaders(own, call);
     const pending = this.bus.publish(topic, data, headers && Object.freeze(headers));
     return pending?.then(() => {}) ?? this.host.pacer.check(this) ?? RESOLVED;
   }

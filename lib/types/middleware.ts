@@ -1,4 +1,4 @@
-import type { QueueInfo, QueueMessage } from './queue.js';
+import type { MessageHeaders, PublishResult, QueueInfo, QueueMessage } from './queue.js';
 import type { TopicMessage } from './topic.js';
 
 /** One call of `publish`, `publishMany` or `request`. */
@@ -9,6 +9,10 @@ export interface PublishCall {
   readonly headers: Record<string, string | undefined>;
   /** The number of messages. */
   readonly count: number;
+  /** @internal Gives those of a message's own headers that are to stay. */
+  reviseHeaders?: (own: MessageHeaders) => MessageHeaders;
+  /** @internal Called when the message of a `request` is stored, and the wait for its answer begins. */
+  onRequestStored?: (result: PublishResult) => void;
 }
 
 interface HandleCallOf<Kind, Message> {

@@ -1,12 +1,19 @@
-import { afterEach, describe, expect, it } from '@jest/globals';
+import { afterEach, describe, expect, it, jest } from '@jest/globals';
+import { Injectable, UsePipes } from '@nestjs/common';
 import { context, metrics, propagation, SpanKind, SpanStatusCode, trace } from '@opentelemetry/api';
 import { AsyncLocalStorageContextManager } from '@opentelemetry/context-async-hooks';
 import { CompositePropagator, W3CBaggagePropagator, W3CTraceContextPropagator } from '@opentelemetry/core';
 import { MeterProvider, MetricReader } from '@opentelemetry/sdk-metrics';
 import { InMemorySpanExporter, SimpleSpanProcessor, TracerProvider } from '@opentelemetry/sdk-trace';
-import { type BatchMessage, PermanentError, RetryLater } from '../../lib/index.js';
+import {
+  type BatchMessage,
+  MessageData,
+  PermanentError,
+  QueueConsumer,
+  RetryLater,
+} from '../../lib/index.js';
 import { openTelemetry } from '../../lib/otel/index.js';
-import { boot, gate, range, until } from '../support/app.js';
+import { boot, cleanUp, gate, range, until } from '../support/app.js';
 import { eachBackend } from '../support/backends.js';
 
 const HOUR = 3_600_000;
@@ -48,6 +55,8 @@ afterEach(() => [trace, metrics, context, propagation].forEach((api) => api.disa
 const traced = (options = {}) => ({ middleware: [openTelemetry()], ...options });
 const idOf = (span) => span.spanContext().spanId;
 const parentOf = (span) => span.parentSpanContext?.spanId;
+const traceOf = (span) => span.spanContext().traceId;
+const linksOf = (span) => span.links.map((link) => link.context.spanId);
 const exceptionsOf = (span) => span.events.map(({ attributes }) => attributes['exception.message']);
 
 eachBackend('openTelemetry()', (backend) => {
@@ -100,6 +109,63 @@ eachBackend('openTelemetry()', (backend) => {
       'TypeError',
     ]);
     expect(failed.events[0].attributes['exception.stacktrace']).toContain('Caused by: Error: Refused');
+  });
+
+  it.each([
+    [60_000, true],
+    [60_001, false],
+  ])('after a delay or a retry of %i ms, goes on with the trace: %s', async (ms, goesOn) => {
+    const { spans } = startSdk();
+    const now = jest.spyOn(Date, 'now').mockReturnValue(Date.now());
+    cleanUp(() => now.mockRestore());
+    const { mq, seen } = await backend.boot(traced());
+    const tenants: unknown[] = [];
+    mq.consume('q', ({ data }) => {
+      tenants.push(propagation.getActiveBaggage()?.getEntry('tenant')?.value);
+      if (data === 'retried' && tenants.length === 1) throw new RetryLater(ms);
+    });
+    const baggage = propagation.createBaggage({ tenant: { value: 'acme' } });
+    await context.with(propagation.setBaggage(context.active(), baggage), () =>
+      mq.publishMany('q', [{ data: 'retried' }, { data: 'delayed', delayMs: ms }]),
+    );
+    await seen('retrying');
+    now.mockReturnValue(Date.now() + ms);
+    await mq.promote('q');
+    const [[sent], handled] = [await spans('send q'), await spans('process q', 3)];
+    expect(handled.map((span) => traceOf(span) === traceOf(sent))).toEqual([true, goesOn, goesOn]);
+    expect(handled.map(linksOf)).toEqual(range(3).map(() => [idOf(sent)]));
+    expect(tenants).toEqual(['acme', 'acme', 'acme']);
+  });
+
+  it("ends a request's send once it is stored, and keeps the handler's error out of it", async () => {
+    const { spans, points } = startSdk();
+    const { mq } = await backend.boot(traced({ queues: { q: {} } }));
+    const answer = mq.request('q', 1);
+    const [sent] = await spans('send q');
+    mq.consume('q', () => Promise.reject(new PermanentError('No')));
+    await expect(answer).rejects.toThrow('No');
+    const [handled] = await spans('process q');
+    expect([sent.status.code, sent.attributes['messaging.message.id'], parentOf(handled)]).toEqual([
+      SpanStatusCode.UNSET,
+      handled.attributes['messaging.message.id'],
+      idOf(sent),
+    ]);
+    const counted = await points('messaging.client.sent.messages');
+    expect(counted.map((point) => [point.value, point['error.type']])).toEqual([[1, undefined]]);
+  });
+
+  it("sets a removed queue's gauges to 0", async () => {
+    const { points } = startSdk();
+    const { mq } = await backend.boot(traced());
+    await mq.consume('q', () => {}).stop();
+    await mq.publish('q', 1);
+    const values = async (name: string) => (await points(name)).map(({ value }) => value);
+    await until(async () => (await values('tinymq.queue.oldest_ready.age'))[0] > 0);
+    expect(await values('tinymq.queue.messages')).toEqual([1, 0, 0, 0]);
+    await mq.removeQueue('q');
+    expect(await mq.queues()).toEqual([]);
+    expect(await values('tinymq.queue.messages')).toEqual([0, 0, 0, 0]);
+    expect(await values('tinymq.queue.oldest_ready.age')).toEqual([0]);
   });
 
   it('counts as waiting only the time for which a message was ready', async () => {
@@ -165,6 +231,21 @@ describe('openTelemetry()', () => {
     expect(await points('messaging.process.duration')).toMatchObject([{ value: { count: 1 } }]);
   });
 
+  it("records the error of a pipe that refuses one of a batch's messages", async () => {
+    const { spans } = startSdk();
+    const refuseZero = (data: number[]) => (data.includes(0) ? Promise.reject(new RangeError('Zero')) : data);
+    @Injectable()
+    class Consumer {
+      @QueueConsumer('q', { batch: { size: 2, waitMs: HOUR } })
+      @UsePipes({ transform: refuseZero })
+      handle(@MessageData() _data: number[]) {}
+    }
+    const { mq } = await boot(traced(), { providers: [Consumer] });
+    await mq.publishMany('q', [{ data: 0 }, { data: 1 }]);
+    const [span] = await spans('process q');
+    expect([span.attributes['error.type'], exceptionsOf(span)]).toEqual(['RangeError', ['Zero']]);
+  });
+
   it.each([
     ['timeout', 'HandlerTimeoutError'],
     ['cancel', 'CancelledError'],
@@ -195,7 +276,60 @@ describe('openTelemetry()', () => {
     ]);
     expect(failed.status.code).toBe(SpanStatusCode.ERROR);
     const consumed = await points('messaging.client.consumed.messages');
-    expect(consumed.map((point) => point['error.type'])).toEqual([undefined, 'Error']);
+    expect(consumed.map((point) => point['error.type'])).toEqual([undefined, '_OTHER']);
+  });
+
+  it.each([
+    ['CardDeclined', new (class CardDeclined extends Error {})()],
+    ['TooLong', new (class TooLong extends RangeError {})()],
+    ['AbortError', AbortSignal.abort().reason],
+    ['Named', Object.assign(new Error(), { name: 'Named' })],
+    ['_OTHER', { name: 'Ada' }],
+    ['_OTHER', 'text'],
+  ])('gives the error.type %s', async (type, error) => {
+    const { spans, points } = startSdk();
+    const { mq } = await boot(traced());
+    mq.consume('q', () => Promise.reject(error), { attempts: 1 });
+    await mq.publish('q', 1);
+    const [{ attributes, events }] = await spans('process q');
+    const [point] = await points('messaging.process.duration');
+    expect([attributes['error.type'], point['error.type']]).toEqual([type, type]);
+    expect(events[0].attributes['exception.type']).toBe(type);
+  });
+
+  it.each(['publish', 'publishMany', 'request', 'topic'])(
+    'gives a message its own send when a handler passes its headers on to %s',
+    async (how) => {
+      const { spans } = startSdk();
+      const { mq, topics } = await boot(traced());
+      const tenants: unknown[] = [];
+      const note = ({ headers }) => void tenants.push(headers.tenant);
+      mq.consume('next', note);
+      topics.subscribe('next', note);
+      mq.consume('first', ({ headers }) => {
+        if (how === 'topic') return topics.publish('next', 1, { headers });
+        if (how === 'publishMany') return mq.publishMany('next', [{ data: 1, headers }]);
+        return mq[how]('next', 1, { headers });
+      });
+      await mq.publish('first', 1, { headers: { tenant: 'acme' } });
+      const [[first], [sent], [next]] = await Promise.all(
+        ['process first', 'send next', 'process next'].map((name) => spans(name)),
+      );
+      expect([[sent, next].map(parentOf), tenants]).toEqual([[first, sent].map(idOf), ['acme']]);
+      expect(sent.attributes['messaging.message.id']).toBe(next.attributes['messaging.message.id']);
+    },
+  );
+
+  it('keeps a trace context that a message brings from elsewhere, and links the send to it', async () => {
+    const { spans } = startSdk();
+    const { mq } = await boot(traced());
+    const [insert, headers] = [trace.getTracer('test').startSpan('insert'), {}];
+    propagation.inject(trace.setSpan(context.active(), insert), headers);
+    mq.consume('q', () => {});
+    mq.consume('relay', () => mq.publish('q', 1, { headers }));
+    await mq.publish('relay', 1);
+    const [[sent], [handled]] = [await spans('send q'), await spans('process q')];
+    expect([parentOf(handled), linksOf(sent)]).toEqual([idOf(insert), [idOf(insert)]]);
   });
 
   it('records a publish that fails', async () => {
@@ -209,7 +343,7 @@ describe('openTelemetry()', () => {
   });
 
   it('follows a topic to live and durable subscribers, with its baggage', async () => {
-    const { spans } = startSdk();
+    const { spans, points } = startSdk();
     const { topics } = await boot(traced());
     const tenants: unknown[] = [];
     const handler = () => void tenants.push(propagation.getActiveBaggage()?.getEntry('tenant')?.value);
@@ -224,6 +358,10 @@ describe('openTelemetry()', () => {
     );
     expect([live, durable].map(parentOf)).toEqual([sent, sent].map(idOf));
     expect([durable.attributes['tinymq.message.topic'], tenants]).toEqual(['user.new', ['acme', 'acme']]);
+    const subscription = 'messaging.destination.subscription.name';
+    expect([live, durable].map(({ attributes }) => attributes[subscription])).toEqual([undefined, 'audit']);
+    const consumed = await points('messaging.client.consumed.messages');
+    expect(consumed.map((point) => point[subscription]).sort()).toEqual(['audit', undefined]);
   });
 
   it('names only the first hundred topics in metrics', async () => {
