@@ -125,6 +125,8 @@ async function moveAll(dir: string, from: FileStorage, to: RedisStorage): Promis
     binding: JSON.stringify({ patterns: patterns.map(segmentsOf) }),
   }));
   const total = { messages: 0, schedules: 0, subscriptions: bindings.length, setValues: 0 };
+  // Clients may still hold the folder's ids, which must not come to name other messages.
+  await to.client.call({ op: 'beginMove', lastId: from.log.recovered.nextId - 1 });
   for (const queue of from.queues.values()) {
     await moveQueue(queue, to, (kind) => {
       if (kind === 'message' || kind === 'schedule') total[`${kind}s`]++;

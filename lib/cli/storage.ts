@@ -56,7 +56,7 @@ export async function asGuest<T>(
       if (!names.includes(queue)) {
         throw new UnknownQueueError(
           `There is no queue ${show(queue)} (known: ${showList(names.map(show))}). ` +
-            'A queue is known if it has something stored, or if the application of a folder declares it.',
+            'A queue is known if it has something stored, or if the application declares it.',
         );
       }
     }

@@ -119,7 +119,7 @@ export interface QueueStats {
 /** A queue, as `queues` reports it. */
 export interface QueueInfo extends QueueStats {
   name: string;
-  /** False if the queue is stored, but nothing in this application declares it. */
+  /** False if the queue is stored, but neither this application nor another running instance declares it. */
   declared: boolean;
   /** Milliseconds for which the oldest ready message has been ready, or 0 if there is none. */
   oldestReadyMs: number;

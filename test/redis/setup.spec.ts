@@ -147,7 +147,13 @@ describeWithRedis('connecting to Redis', (redis) => {
       return [keys, await client.mget(keys)];
     };
     const before = await stored();
-    expect(before[0]).toEqual([key, expect.stringMatching(/:queues$/), expect.stringContaining(':session:')]);
+    expect(before[0].map((name) => name.split(':')[1])).toEqual([
+      'declared',
+      'format',
+      'instances',
+      'queues',
+      'session',
+    ]);
     const newer = { code: 'DATA_FORMAT', message: expect.stringContaining('version "99"') };
     await expect(mq.publish('q', 1)).rejects.toMatchObject(newer);
     await expect(redis.boot()).rejects.toMatchObject(newer);

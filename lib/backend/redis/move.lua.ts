@@ -41,6 +41,10 @@ function arrivals.key(q, item)
   keepKeyTaken(q, item.dedupeKey, nextId(q), item.time)
 end
 
+function ops.beginMove(op)
+  retireIds(op.lastId)
+end
+
 -- op.removed are the entries of the call before, which have since left the folder.
 function ops.moveEntries(op, q)
   assertMemory()
@@ -56,7 +60,8 @@ end
 
 function ops.endMove(op)
   for _, change in ipairs(op.bindings) do
-    if call('HEXISTS', bindingsKey, change.queue) == 0 then ops.bind({ changes = { change } }) end
+    if call('HEXISTS', bindingsKey, change.queue) == 0 then storeBinding(change.queue, change.binding) end
+    register(queue(change.queue))
   end
 end
 

@@ -2,6 +2,8 @@ import { createHash } from 'node:crypto';
 import { CONSUME } from './consume/locks.lua.js';
 import { SETTLE } from './consume/settlements.lua.js';
 import { UPKEEP } from './consume/upkeep.lua.js';
+import { BINDINGS } from './declared/bindings.lua.js';
+import { INSTANCES } from './declared/instances.lua.js';
 import { MOVE } from './move.lua.js';
 import { ACTIONS } from './queue/actions.lua.js';
 import { CAPACITY } from './queue/capacity.lua.js';
@@ -36,8 +38,8 @@ local leaseMs, now = tonumber(leaseText), tonumber(nowText)
 local instance = string.match(session, '%x+$')
 local ops, queues = {}, {}
 
-local hadBindingsKey = root .. ':has-bindings'
-local format, lastCall, hadBindings = unpack(call('MGET', KEYS[1], session, hadBindingsKey))
+local hadBindingsKey, idFloorKey = root .. ':has-bindings', root .. ':id-floor'
+local format, lastCall, hadBindings, idFloor = unpack(call('MGET', KEYS[1], session, hadBindingsKey, idFloorKey))
 if format and format ~= '${FORMAT}' and format ~= '${RAISED_FORMAT}' then
   return { err = 'FORMAT ' .. format }
 end
@@ -158,6 +160,8 @@ const source = [
   INSPECT,
   WATCH,
   PUBLISH,
+  INSTANCES,
+  BINDINGS,
   TOPICS,
   ACTIONS,
   CONSUME,

@@ -18,6 +18,8 @@ export interface Notices {
   scheduleEnded: { queue: string; name: string; from?: string };
   /** The consumer whose declared schedule is stored has left. */
   undeclared: { queue: string };
+  /** An instance has closed, or has been silent for too long. */
+  left: { instance: string };
   /** A watched job, with `data` only if that is new. Without a job, it was removed. */
   changed: { serials: string[]; job?: Omit<Found, 'data'> };
   /** Without an ending, the message was cancelled. */

@@ -48,14 +48,15 @@ function ops.overview(op, q)
   for _, id in ipairs(call('LRANGE', q.active, 0, -1)) do
     counts.interrupted = counts.interrupted + 1 - call('EXISTS', q[id] .. ':lock')
   end
+  counts.subscribed = call('HEXISTS', bindingsKey, q.name) == 1
   counts.used = counts.ready + counts.delayed + counts.running + counts.dead + counts.completed > 0 or counts.paused
-    or call('EXISTS', q['repeat'], q.taken) + call('HEXISTS', bindingsKey, q.name) > 0 or heldForMs(q) ~= nil
+    or counts.subscribed or call('EXISTS', q['repeat'], q.taken) > 0 or heldForMs(q) ~= nil
   return counts
 end
 
 -- Removes a slice of a queue, and tells whether it is gone.
 function ops.removeQueue(op, q)
-  ops.bind({ changes = { { queue = q.name } } })
+  storeBinding(q.name, nil)
   local names = call('ZRANGE', q['repeat'], 0, sliceSize() - 1)
   for _, name in ipairs(names) do ops.unschedule({ queue = q.name, name = name }, q) end
   if spend(names) then return false end
@@ -66,8 +67,9 @@ function ops.removeQueue(op, q)
   for _, pin in ipairs(call('ZRANGE', q.holds, 0, -1)) do unpin(q, pin) end
   announceRoom(q)
   flushAll()
+  retireIds(tonumber(call('GET', q.id) or 0))
   call('UNLINK', q.id, q.meta, q.marker, q.pc, q.limiter, q.stalled, q['stalled-check'], q.keyed, q.taken, q.takenBy)
-  call('SREM', queuesKey, q.name)
+  if not ops.isDeclared(op, q) then call('SREM', queuesKey, q.name) end
   return true
 end
 

@@ -13,6 +13,8 @@ import {
 import { listedName } from '../file/sets/file-names.js';
 import type { RedisDispatcher } from './consume/dispatcher.js';
 import { Quarantine } from './consume/quarantine.js';
+import { Declarations } from './declared/declarations.js';
+import { Lookout } from './declared/lookout.js';
 import { fromKeyName, items, toKeyName } from './protocol.js';
 import { Capacity } from './queue/capacity.js';
 import { RedisQueue, type Shared } from './queue/queue.js';
@@ -27,12 +29,15 @@ import { RedisTopics } from './topics.js';
 const FIRST_POLL_MS = 1;
 const LONGEST_POLL_MS = 25;
 
+type Overview = QueueOverview & Answer<'overview'>;
+
 /** One instance's view of the queues, topics and sets under a prefix. */
 export class RedisStorage implements Storage {
   /** By key name. */
   private readonly queues = new Map<string, RedisQueue>();
   private readonly shared: Shared;
-  private bus!: RedisTopics;
+  private readonly declarations: Declarations;
+  private readonly lookout: Lookout;
   private booted = false;
 
   constructor(
@@ -41,6 +46,8 @@ export class RedisStorage implements Storage {
   ) {
     const [requests, watches, capacity] = [new Requests(client), new Watches(client), new Capacity(client)];
     this.shared = { requests, watches, capacity, turns: new Quarantine() };
+    this.declarations = new Declarations(client);
+    this.lookout = new Lookout(client, () => this.overviewOfOthers());
     const { queues } = this;
     client.events
       .on('wake', ({ queue }) => queues.get(queue)?.dispatcher.wake())
@@ -63,11 +70,13 @@ export class RedisStorage implements Storage {
   declare(name: string, settings: QueueSettings): RedisQueue {
     const queue = this.stored(name);
     queue.settings = settings;
+    this.declarations.set(queue.key);
     return queue;
   }
 
   undeclare(name: string): void {
     this.stored(name).configure(DEFAULT_SETTINGS);
+    this.declarations.delete(toKeyName(name));
   }
 
   stored(name: string): RedisQueue {
@@ -77,13 +86,9 @@ export class RedisStorage implements Storage {
   }
 
   async overview(): Promise<QueueOverview[]> {
-    const { client, queues } = this;
-    const keys = new Set([...(await this.storedKeys()), ...queues.keys()]);
-    const overviews = [...keys].map(async (key) => {
-      const { used, ...overview } = await client.call({ op: 'overview', queue: key });
-      return used || queues.get(key)?.declared ? [{ ...overview, name: fromKeyName(key) }] : [];
-    });
-    return (await Promise.all(overviews)).flat();
+    const overviews = this.declaredKeys.map((key) => this.overviewOf(key, true));
+    const [ofOwn, ofOthers] = await Promise.all([Promise.all(overviews), this.overviewOfOthers()]);
+    return [...ofOwn, ...ofOthers];
   }
 
   async removeQueue(name: string): Promise<void> {
@@ -101,14 +106,16 @@ export class RedisStorage implements Storage {
     await Promise.all([this.client.call({ op: 'health' }), this.client.notices.send(async () => {})]);
   }
 
-  topics(receive: Receive): RedisTopics {
-    this.bus = new RedisTopics(
+  topics(receive: Receive, isHeard: (topic: string) => boolean = () => true): RedisTopics {
+    const settingsOf = (name: string): QueueSettings => this.stored(name).settings;
+    return new RedisTopics(
       this.client,
       this.shared.capacity,
+      this.declarations,
       receive,
-      (name) => this.queues.get(toKeyName(name))!.settings,
+      isHeard,
+      settingsOf,
     );
-    return this.bus;
   }
 
   openSet(name: string, copy: SetCopy): Promise<SetStore> {
@@ -127,8 +134,9 @@ export class RedisStorage implements Storage {
     this.booted = true;
     this.shared.capacity.wake();
     for (const dispatcher of this.dispatchers) dispatcher.update();
-    // Once the boot has ended, what any instance publishes reaches this one's durable subscriptions.
-    if (booting) await this.bus.stored();
+    if (!booting) return;
+    if (!this.client.host.guest) this.lookout.start();
+    await this.declarations.booted();
   }
 
   async idle(): Promise<number> {
@@ -148,12 +156,37 @@ export class RedisStorage implements Storage {
   }
 
   async close(): Promise<void> {
+    this.lookout.stop();
     await this.shared.capacity.emptied();
+    this.declarations.retire();
     await this.client.close();
   }
 
   private get dispatchers(): RedisDispatcher[] {
     return [...this.queues.values()].map(({ dispatcher }) => dispatcher);
+  }
+
+  private get declaredKeys(): string[] {
+    return [...this.queues.values()].flatMap(({ key, declared }) => (declared ? key : []));
+  }
+
+  private async overviewOf(key: string, declared: boolean): Promise<Overview> {
+    return { ...(await this.client.call({ op: 'overview', queue: key })), name: fromKeyName(key), declared };
+  }
+
+  /** The queues that this instance does not declare. */
+  private async overviewOfOthers(): Promise<Overview[]> {
+    const { client } = this;
+    const own = new Set(this.declaredKeys);
+    const [stored, instances] = await Promise.all([this.storedKeys(), client.call({ op: 'instances' })]);
+    const older = new Set(items(instances.consumedByOlder));
+    const keys = [...new Set([...stored, ...older])].filter((key) => !own.has(key));
+    const overviews = keys.map(async (queue) =>
+      this.overviewOf(queue, older.has(queue) || (await client.call({ op: 'isDeclared', queue }))),
+    );
+    // While the application is stopped, a guest goes by all that it has ever declared.
+    const all = client.host.guest && !instances.any;
+    return (await Promise.all(overviews)).filter(({ used, declared }) => used || declared || all);
   }
 
   private async storedKeys(): Promise<string[]> {

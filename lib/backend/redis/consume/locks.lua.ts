@@ -2,6 +2,8 @@
 export const CONSUME = /* lua */ `
 -- A take ends once it has this much, so that the instance can start on it while Redis reads the next.
 local TAKE_BYTES = 1024 * 1024
+-- Nobody announces that the jobs which a take left to another instance are gone, or are its own now.
+local LEFT_JOBS_MS = 250
 
 -- A schedule's new run is skipped while its last one still waits for an attempt that counts, as after RetryLater.
 local function isSkipped(q, id, schedule)
@@ -49,7 +51,8 @@ function ops.take(op, q)
   end
   if call('HEXISTS', q.meta, 'paused') == 1 then return { jobs = jobs, waitMs = 0 } end
 
-  local ids = call('ZRANGE', q.prioritized, 0, count)
+  local chosen, unread = readyForCaller(q, count)
+  local ids = chosen or call('ZRANGE', q.prioritized, 0, count)
   local seen, bytes, started = 0, 0, 0
   while seen < math.min(count, #ids) and bytes < TAKE_BYTES do
     seen = seen + 1
@@ -70,7 +73,8 @@ function ops.take(op, q)
   if op.limiter and started > 0 and call('INCRBY', q.limiter, started) == started then
     call('PEXPIRE', q.limiter, op.limiter.duration)
   end
-  if seen < #ids then return { jobs = jobs, payloads = #jobs } end
+  if seen < #ids or unread then return { jobs = jobs, payloads = #jobs } end
+  if chosen and call('EXISTS', q.prioritized) == 1 then return { jobs = jobs, payloads = #jobs, waitMs = LEFT_JOBS_MS } end
   readied[q.name] = nil
   return { jobs = jobs, payloads = #jobs, waitMs = dueAt and dueAt - now or 0 }
 end

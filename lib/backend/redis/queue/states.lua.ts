@@ -15,12 +15,19 @@ local function nextId(q)
   if not command then
     local id, turn = unpack(call('MGET', q.id, q.pc))
     if not id then register(q) end
-    command = { 'MSET', q.id, math.max(id or 0, turn or 0), q.pc }
+    command = { 'MSET', q.id, math.max(id or 0, turn or 0, idFloor or 0), q.pc }
     gathered[q.id] = command
   end
   local id = command[3] + 1
   command[3], command[5] = id, id
   return string.format('%d', id)
+end
+
+-- Ids up to this one were given out by a count that is gone, so no queue gives them out from now on.
+local function retireIds(last)
+  if last <= tonumber(idFloor or 0) then return end
+  idFloor = string.format('%d', last)
+  call('SET', idFloorKey, idFloor)
 end
 
 -- BullMQ leaves 32 bits for the turn. The upper half is counted in fractions, which makes room for 2 ^ 41.

@@ -13,8 +13,8 @@ export type Bound = { maxSize?: number; wait?: true };
 export type Ticket = { ticket?: number; waited?: boolean; pastBound?: boolean };
 export type NoRoom =
   { waitFor: string[] } | { full: { queue: string; size: number; maxSize: number; needed: number } };
-/** A durable subscription as JSON. Without one, the queue's is removed. */
-export type Binding = { queue: string; binding?: string };
+/** `claim` is the instance's durable subscription as JSON, or empty. Without it, the queue is no longer declared. */
+export type Declaration = { queue: string; claim?: string; unsubscribed?: boolean };
 export type Action = 'remove' | 'revive' | 'promote';
 /** Why a job is no longer this instance's: it was cancelled, or went back to the queue. */
 export type Loss = 'removed' | 'expired';
@@ -62,7 +62,8 @@ interface OnQueue {
     List<Added> | NoRoom,
   ];
   count: [unknown, Counts & { blocked: number }];
-  overview: [unknown, Omit<QueueOverview, 'name'> & { used: boolean }];
+  overview: [unknown, Omit<QueueOverview, 'name'> & { used: boolean; subscribed: boolean }];
+  isDeclared: [unknown, boolean];
   get: [Lookup, Found | undefined];
   list: [{ state: MessageState; offset: number; limit: number }, List<string> | undefined];
   watch: [Lookup & { address: string }, Found | undefined];
@@ -112,11 +113,14 @@ interface OnPrefix {
   queues: [{ cursor?: string }, { cursor?: string; names?: List<string> }];
   dropTicket: [Ticket, void];
   topic: [
-    Ticket & { segments: string[]; draft: JobDraft; changes: Binding[]; unstored?: Binding[] },
+    Ticket & { segments: string[]; draft: JobDraft; changes: Declaration[]; unstored?: Declaration[] },
     number | NoRoom,
   ];
-  bind: [{ changes: Binding[] }, void];
-  endMove: [{ bindings: Binding[] }, void];
+  declare: [{ changes: Declaration[]; booted?: boolean }, void];
+  retire: [unknown, void];
+  instances: [unknown, { any: boolean; consumedByOlder: List<string> }];
+  beginMove: [{ lastId: number }, void];
+  endMove: [{ bindings: { queue: string; binding: string }[] }, void];
   exchange: [
     { set: string; since?: number; change?: SetChange; claims?: string[] },
     { version: number; missed?: List<string>; won: List<boolean> },

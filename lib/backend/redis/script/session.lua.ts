@@ -1,4 +1,7 @@
-/** How long the key of an instance that did not close stays, and the parts of an upload that it left. */
+/**
+ * How long the key of an instance that did not close stays, and the parts of an upload that it left. Every call
+ * and heartbeat must renew the key, since that is how the others know that the instance runs.
+ */
 export const SESSION_MS = 86_400_000;
 const UPLOAD_MS = 600_000;
 
@@ -30,10 +33,6 @@ if hadBindings and call('EXISTS', root .. ':bindings') == 0 then
   call('DEL', hadBindingsKey, session)
   notify({ type = 'evicted', from = instance })
   return { err = 'REFUSED the durable subscriptions are missing' }
-end
-
-local function bindingsChanged()
-  if call('EXISTS', root .. ':bindings') == 1 then call('SET', hadBindingsKey, 1) else call('DEL', hadBindingsKey) end
 end
 
 -- What is too large for one call comes in parts, as lines.
