@@ -23,6 +23,8 @@ export class QueueWorker implements RunWorker {
   readonly handler: (argument: unknown) => unknown;
   readonly durations: Durations;
   running = 0;
+  /** A hold has been logged, and nothing has started since. Handlers that ran meanwhile only join it. */
+  private holding = false;
   private readonly reporter: Reporter;
   private gaveBack = false;
 
@@ -51,6 +53,7 @@ export class QueueWorker implements RunWorker {
   }
 
   run(leases: readonly Lease[], dispatcher: Dispatcher): void {
+    this.holding = false;
     new Run(this, leases, dispatcher).start();
   }
 
@@ -68,7 +71,10 @@ export class QueueWorker implements RunWorker {
       reporter.logError(`${failed}, which is now dead`, outcome.error);
     } else {
       const { error, delayMs, costsAttempt, wholeQueue } = outcome;
-      if (wholeQueue) reporter.inform(`${this.label} holds queue ${show(queue)} back for ${delayMs} ms.`);
+      if (wholeQueue && !this.holding) {
+        this.holding = true;
+        reporter.inform(`${this.label} holds queue ${show(queue)} back for ${delayMs} ms.`);
+      }
       if (costsAttempt) reporter.warn(`${failed}; retrying in ${delayMs} ms: ${showError(error)}`);
     }
     this.settle(lease, outcome);

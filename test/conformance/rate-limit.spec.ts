@@ -68,6 +68,27 @@ eachBackend('rate limit', ({ boot, persistent }) => {
     await app.close();
   });
 
+  it('logs one line for such a hold, however many running handlers ask for it', async () => {
+    const { mq, seen, infos } = await boot();
+    const all = gate();
+    let started = 0;
+    const handle = async () => {
+      if (++started === 4) all.open();
+      await all.opened;
+      throw new RetryLater(HOUR, { wholeQueue: true });
+    };
+    const holds = () => infos.filter((line) => line.includes('holds queue'));
+    mq.consume('q', handle, 4);
+    await mq.publishMany('q', items(4));
+    await seen('retrying', 4);
+    expect(holds()).toHaveLength(1);
+    await mq.purge('q');
+    await mq.promote('q');
+    await mq.publish('q', 'next');
+    await seen('retrying', 5);
+    expect(holds()).toHaveLength(2);
+  });
+
   it('never shortens such a hold', async () => {
     const { mq, seen, eventsOf } = await boot();
     const both = gate();
