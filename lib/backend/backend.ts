@@ -170,6 +170,11 @@ export interface QueueOverview extends Counts {
   readonly stuck?: number;
 }
 
+/** The most that is read in one turn. A page ends with the message that takes it past `bytes`. */
+export const PAGE = { messages: 1000, bytes: 4 * 1024 * 1024 } as const;
+
+export type Visit = (message: MessageInfo) => Promise<unknown>;
+
 /** Hears of a message as `get` gives it. `undefined` means that there is none, or none any more. */
 export interface Watcher {
   next(message: MessageInfo | undefined): void;
@@ -193,7 +198,8 @@ export interface BackendQueue {
   get(message: MessageRef): Promise<MessageInfo | undefined>;
   /** Tells of the message now, and of each change of state or progress, a completion that is not kept too. */
   watch(message: MessageRef, watcher: Watcher): Cancel;
-  list(state: MessageState, offset: number, limit: number): Promise<MessageInfo[]>;
+  /** Gives `visit` each message of a list in turn, and reads no more than a `PAGE` ahead of it. */
+  scan(state: MessageState, offset: number, limit: number, visit: Visit): Promise<void>;
   setPaused(paused: boolean): Promise<void>;
   cancel(message: MessageRef): Promise<boolean>;
   /** Without a message, it also ends the hold of a `RetryLater` with `wholeQueue`. */

@@ -19,61 +19,73 @@ export function refuse(message: string): Promise<never> {
   return Promise.reject(Object.assign(new UnsupportedFeatureError(message), { statusCode: 400 }));
 }
 
+function toJson(message: MessageInfo): QueueJobJson {
+  const { priority, dedupeKey, group, headers } = message;
+  const error = message.error ?? message.lastError;
+  const attempts = message.attempts === Infinity ? 'Infinity' : message.attempts;
+  const delay = message.dueAt === undefined ? undefined : message.dueAt - message.publishedAt;
+  return {
+    id: message.id,
+    name: message.topic ?? message.queue,
+    data: displayable(message.data),
+    // As `addJob` takes them, because "Duplicate" sends them back.
+    opts: { delay, attempts, priority, dedupeKey, group, headers },
+    priority,
+    deduplicationId: dedupeKey,
+    progress: displayable(message.progress) ?? 0,
+    returnvalue: displayable(message.result),
+    attemptsMade: message.attempt,
+    timestamp: message.publishedAt,
+    delay,
+    // A message that died of crashes has no start, and the board would measure its duration from 1970.
+    processedOn: message.startedAt ?? message.finishedAt,
+    finishedOn: message.finishedAt,
+    failedReason: error ? `${error.name}: ${error.message}` : '',
+    stacktrace: error ? [traceOf(error)] : [],
+  };
+}
+
 /** A message, as bull-board expects a job to be. */
 export class BoardJob implements QueueJob {
   readonly opts = {};
 
+  private readonly id: string;
+  private readonly state: MessageState;
+  private readonly json: QueueJobJson;
+
+  /** It keeps only what the board shows, since a page of whole payloads could fill the heap. */
   constructor(
     private readonly queue: Admin,
-    private readonly message: MessageInfo,
-  ) {}
+    message: MessageInfo,
+  ) {
+    this.id = message.id;
+    this.state = message.state;
+    this.json = toJson(message);
+  }
 
   toJSON(): QueueJobJson {
-    const { message } = this;
-    const { priority, dedupeKey, group, headers } = message;
-    const error = message.error ?? message.lastError;
-    const attempts = message.attempts === Infinity ? 'Infinity' : message.attempts;
-    const delay = message.dueAt === undefined ? undefined : message.dueAt - message.publishedAt;
-    return {
-      id: message.id,
-      name: message.topic ?? message.queue,
-      data: displayable(message.data),
-      // As `addJob` takes them, because "Duplicate" sends them back.
-      opts: { delay, attempts, priority, dedupeKey, group, headers },
-      priority,
-      deduplicationId: dedupeKey,
-      progress: displayable(message.progress) ?? 0,
-      returnvalue: displayable(message.result),
-      attemptsMade: message.attempt,
-      timestamp: message.publishedAt,
-      delay,
-      // A message that died of crashes has no start, and the board would measure its duration from 1970.
-      processedOn: message.startedAt ?? message.finishedAt,
-      finishedOn: message.finishedAt,
-      failedReason: error ? `${error.name}: ${error.message}` : '',
-      stacktrace: error ? [traceOf(error)] : [],
-    };
+    return this.json;
   }
 
   async getState(): Promise<JobStatus> {
-    return STATUSES[this.message.state];
+    return STATUSES[this.state];
   }
 
   async retry(): Promise<void> {
-    const { id, state } = this.message;
+    const { id, state } = this;
     if (state !== 'dead') return refuse('Only a failed message can be retried. Duplicate this one instead.');
     await this.queue.retryDead(id);
   }
 
   async remove(): Promise<void> {
-    const { id, state } = this.message;
+    const { id, state } = this;
     await (state === 'dead' || state === 'completed'
       ? this.queue.removeFinished(state, id)
       : this.queue.cancel(id));
   }
 
   async promote(): Promise<void> {
-    await this.queue.promote(this.message.id);
+    await this.queue.promote(this.id);
   }
 
   /** Without this method the board would report that the edit was saved. */

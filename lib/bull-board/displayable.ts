@@ -1,5 +1,5 @@
 import { types } from 'node:util';
-import { show } from '../common/describe.js';
+import { clip, show } from '../common/describe.js';
 
 // The board fetches a whole page of payloads every few seconds, so each one is bounded.
 const MAX_VALUES = 5000;
@@ -16,7 +16,7 @@ export function displayable(root: unknown): unknown {
   function text(value: string): string {
     const room = Math.max(characters, 100);
     characters -= value.length;
-    return value.length > room ? value.slice(0, room) + CUT : value;
+    return clip(value, room + 1);
   }
 
   function each<T, Shown>(items: Iterable<T>, convert: (item: T) => Shown, rest: Shown): Shown[] {

@@ -17,6 +17,8 @@ import { BoardJob, refuse, STATUSES } from './board-job.js';
 import { displayable } from './displayable.js';
 
 const STATES = Object.keys(STATUSES) as MessageState[];
+/** The most that the board's settings offer. */
+const MAX_PAGE = 300;
 const CLEAN_PAGE = 1000;
 /** How many failed messages "Retry all" asks for at a time. */
 const RETRY_PAGE = 100;
@@ -78,18 +80,22 @@ export class QueueAdapter extends BaseAdapter {
 
   /** The range applies to each status, and includes `end`. */
   async getJobs(statuses: JobStatus[], start = 0, end = start + 99): Promise<QueueJob[]> {
+    if (end - start >= MAX_PAGE) return refuse(`A page can have at most ${MAX_PAGE} messages.`);
     const states = STATES.filter((state) => statuses.includes(STATUSES[state]));
     const pages = await Promise.all(states.map((state) => this.page(state, start, end - start + 1)));
-    return pages.flat().map((message) => new BoardJob(this.queue, message));
+    return pages.flat();
   }
 
   /** Finished messages come newest first. */
-  private async page(state: MessageState, offset: number, limit: number): Promise<MessageInfo[]> {
+  private async page(state: MessageState, offset: number, limit: number): Promise<QueueJob[]> {
+    const { queue } = this;
+    const toJob = (message: MessageInfo): QueueJob => new BoardJob(queue, message);
     const finished = state === 'dead' || state === 'completed';
-    if (!finished || (this.retryingAll && limit === RETRY_PAGE)) return this.queue.list(state, offset, limit);
-    const left = (await this.queue.counts())[state] - offset;
+    if (!finished || (this.retryingAll && limit === RETRY_PAGE))
+      return queue.list(state, offset, limit, toJob);
+    const left = (await queue.counts())[state] - offset;
     if (left <= 0) return [];
-    return (await this.queue.list(state, Math.max(0, left - limit), Math.min(left, limit))).reverse();
+    return (await queue.list(state, Math.max(0, left - limit), Math.min(left, limit), toJob)).reverse();
   }
 
   async getJob(id: string): Promise<QueueJob | undefined> {
@@ -143,8 +149,8 @@ export class QueueAdapter extends BaseAdapter {
   private async cancelDelayed(): Promise<void> {
     // Bounded by the count at the start, since publishers may keep adding more.
     for (let left = (await this.queue.counts()).delayed; left > 0; left -= CLEAN_PAGE) {
-      const page = await this.queue.list('delayed', 0, Math.min(left, CLEAN_PAGE));
-      await Promise.all(page.map(({ id }) => this.queue.cancel(id)));
+      const ids = await this.queue.list('delayed', 0, Math.min(left, CLEAN_PAGE), ({ id }) => id);
+      await Promise.all(ids.map((id) => this.queue.cancel(id)));
     }
   }
 

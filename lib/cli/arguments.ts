@@ -1,30 +1,34 @@
 import { parseArgs } from 'node:util';
 import { show } from '../common/describe.js';
+import { VERSION } from '../common/version.js';
 import { STATES } from '../queue/admin.js';
 
-export const USAGE = `Usage: nestjs-tiny-mq <command> [options]
+const USAGE = `Usage: nestjs-tiny-mq <command> [options]
 
 Commands:
-  status                  The queues and their schedules
-  list <queue> <state>    Messages that are ready, delayed, running, dead or completed
-  show <queue> <id>       One message, with its error and the causes
-  publish <queue> <json>  Publishes a message, or with - one for each line of standard input
-  retry <queue> [id]      Gives one dead message, or all, a fresh set of attempts
-  promote <queue> [id]    Makes one delayed message, or all, ready now
-  remove <queue> <id>     Removes a message, and aborts it if it is running
-  pause <queue>           Starts no more messages
-  resume <queue>          Ends a pause
-  purge <queue> --yes     Removes all ready and delayed messages
-  move --to <redis url>   Moves a stopped application's whole folder to Redis
+  status                      The queues and their schedules
+  list <queue> <state>        Messages that are ready, delayed, running, dead or completed
+  show <queue> <id>           One message, with its error and the causes
+  publish <queue> <json>      Publishes a message, or with - one for each line of standard input
+  retry <queue> [id]          Gives one dead message, or all, a fresh set of attempts
+  promote <queue> [id]        Makes one delayed message, or all, ready now
+  remove <queue> <id>         Removes a message, and aborts it if it is running
+  pause <queue>               Starts no more messages
+  resume <queue>              Ends a pause
+  purge <queue> --yes         Removes all ready and delayed messages
+  remove-dead <queue> --yes   Removes all dead messages
+  remove-queue <queue> --yes  Removes a queue, with all its messages and schedules
+  move --to <redis url>       Moves a stopped application's whole folder to Redis
 
 Options:
-  --dir <path>            The data folder (default .tinymq)
-  --redis <url>           Use Redis instead of a folder
-  --prefix <name>         The prefix on Redis (default tinymq)
-  --limit <n>             For list: the most messages to show (default 100)
-  --offset <n>            For list: how many to skip
-  --json                  Print the result as JSON
-  -h, --help              Print this text
+  --dir <path>                The data folder (default .tinymq)
+  --redis <url>               Use Redis instead of a folder
+  --prefix <name>             The prefix on Redis (default tinymq)
+  --limit <n>                 For list: the most messages to show (default 100)
+  --offset <n>                For list: how many to skip
+  --json                      Print the result as JSON
+  -v, --version               Print the version
+  -h, --help                  Print this text
 
 Put -- before an argument that begins with a dash.`;
 
@@ -37,6 +41,7 @@ const OPTIONS = {
   offset: { type: 'string' },
   yes: { type: 'boolean' },
   json: { type: 'boolean' },
+  version: { type: 'boolean', short: 'v' },
   help: { type: 'boolean', short: 'h' },
 } as const;
 
@@ -51,10 +56,19 @@ const ARGUMENTS = {
   pause: ['<queue>'],
   resume: ['<queue>'],
   purge: ['<queue>'],
+  'remove-dead': ['<queue>'],
+  'remove-queue': ['<queue>'],
   move: [],
 } satisfies Record<string, string[]>;
 
-const ONLY_FOR = { limit: 'list', offset: 'list', yes: 'purge', to: 'move' } as const;
+/** The commands that need `--yes`, and what each removes. */
+const DESTRUCTIVE: Partial<Record<CommandName, string>> = {
+  purge: 'every ready and delayed message',
+  'remove-dead': 'every dead message',
+  'remove-queue': 'the queue, with all its messages and schedules',
+};
+
+const ONLY_FOR = { limit: ['list'], offset: ['list'], yes: Object.keys(DESTRUCTIVE), to: ['move'] };
 
 export type CommandName = keyof typeof ARGUMENTS;
 export type Options = {
@@ -75,11 +89,12 @@ function split(args: string[]): { values: Options; positionals: string[] } {
   }
 }
 
-/** Gives nothing if help is asked for. */
-export function parse(argv: string[]): { name: CommandName; args: string[]; options: Options } | undefined {
+/** Gives the text to print if help or the version is asked for. */
+export function parse(argv: string[]): { name: CommandName; args: string[]; options: Options } | string {
   const { values: options, positionals } = split(argv);
   const [given, ...args] = positionals;
-  if (options.help || given === 'help') return undefined;
+  if (options.help || given === 'help') return USAGE;
+  if (options.version) return VERSION;
   const names = Object.keys(ARGUMENTS);
   const problem = given === undefined ? 'Give a command' : `There is no command ${show(given)}`;
   demand(names.includes(given), `${problem}. The commands are ${names.join(', ')}.`);
@@ -90,8 +105,11 @@ export function parse(argv: string[]): { name: CommandName; args: string[]; opti
     `The command is: nestjs-tiny-mq ${[name, ...wanted].join(' ')}`,
   );
   for (const [option, value] of Object.entries(options)) demand(value !== '', `--${option} needs a value.`);
-  for (const [option, command] of Object.entries(ONLY_FOR)) {
-    demand(!(option in options) || name === command, `--${option} is only for ${command}.`);
+  for (const [option, commands] of Object.entries(ONLY_FOR)) {
+    demand(
+      !(option in options) || commands.includes(name),
+      `--${option} is only for ${commands.join(', ')}.`,
+    );
   }
   for (const option of ['limit', 'offset'] as const) {
     demand(/^\d{1,15}$/.test(options[option] ?? '0'), `--${option} must be a whole number, 0 or more.`);
@@ -100,10 +118,7 @@ export function parse(argv: string[]): { name: CommandName; args: string[]; opti
     name !== 'list' || STATES.some((state) => state === args[1]),
     `The state must be one of ${STATES.join(', ')}.`,
   );
-  demand(
-    name !== 'purge' || options.yes,
-    'purge removes every ready and delayed message. Add --yes to go on.',
-  );
+  demand(!DESTRUCTIVE[name] || options.yes, `${name} removes ${DESTRUCTIVE[name]}. Add --yes to go on.`);
   demand(name !== 'move' || (options.to && !options.redis), 'move goes from --dir to --to <redis url>.');
   demand(!options.dir || !options.redis, 'Give --dir or --redis, not both.');
   demand(!options.prefix || options.redis || options.to, '--prefix goes with --redis or --to.');

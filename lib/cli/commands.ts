@@ -3,7 +3,16 @@ import type { Engine } from '../engine/engine.js';
 import type { Admin } from '../queue/admin.js';
 import type { MessageState } from '../types/queue.js';
 import type { CommandName, Options } from './arguments.js';
-import { brief, duration, messageLines, messageTable, type Output, table, time } from './output.js';
+import {
+  brief,
+  duration,
+  messageLines,
+  messageRow,
+  messageTable,
+  type Output,
+  table,
+  time,
+} from './output.js';
 import { publishLines } from './publish-lines.js';
 
 type Command = (engine: Engine, args: string[], options: Options) => Promise<Output>;
@@ -48,6 +57,23 @@ async function status(engine: Engine): Promise<Output> {
   return { value: queues, lines: queues.length > 0 ? lines : ['There are no queues.'] };
 }
 
+async function list(engine: Engine, [name, given]: string[], options: Options): Promise<Output> {
+  const [queue, state] = [queueOf(engine, name), given as MessageState];
+  const [offset, limit] = [Number(options.offset ?? 0), Number(options.limit ?? 100)];
+  const value = options.json ? await queue.list(state, offset, limit) : [];
+  const rows = options.json ? [] : await queue.list(state, offset, limit, messageRow);
+  const next = offset + value.length + rows.length;
+  const total = (await queue.counts())[state];
+  const none =
+    total === 0 ? `No ${state} messages.` : `This page has none of the ${total} ${state} message(s).`;
+  const more = `${total - next} more ${state} message(s) follow. Go on with --offset ${next}, or raise --limit.`;
+  return {
+    value,
+    lines: rows.length > 0 ? messageTable(rows) : [none],
+    note: next < total ? more : undefined,
+  };
+}
+
 function parseJson(text: string): unknown {
   try {
     return JSON.parse(text);
@@ -67,13 +93,7 @@ function setPaused(paused: boolean): Command {
 
 export const COMMANDS: Record<Exclude<CommandName, 'move'>, Command> = {
   status,
-  async list(engine, [queue, state], { offset = '0', limit = '100' }) {
-    const messages = await queueOf(engine, queue).list(state as MessageState, Number(offset), Number(limit));
-    return {
-      value: messages,
-      lines: messages.length > 0 ? messageTable(messages) : [`No ${state} messages.`],
-    };
-  },
+  list,
   async show(engine, [queue, id]) {
     const message = await queueOf(engine, queue).get(id);
     if (!message) throw new Error(noMessage(queue, id));
@@ -106,4 +126,10 @@ export const COMMANDS: Record<Exclude<CommandName, 'move'>, Command> = {
   pause: setPaused(true),
   resume: setPaused(false),
   purge: async (engine, args) => counted(await queueOf(engine, args[0]).purge(), 'Purged', 'waiting', args),
+  'remove-dead': async (engine, args) =>
+    counted(await queueOf(engine, args[0]).removeFinished('dead', undefined), 'Removed', 'dead', args),
+  async 'remove-queue'(engine, [queue]) {
+    await engine.queues.remove(queue);
+    return { value: undefined, lines: [`Removed queue ${show(queue)}.`] };
+  },
 };

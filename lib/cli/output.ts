@@ -10,14 +10,28 @@ const FRAME = /^ +at /;
 export interface Output {
   readonly value: unknown;
   readonly lines: readonly string[];
+  /** For standard error, where it does not disturb a program that reads the output. */
+  readonly note?: string;
   readonly failure?: string;
 }
 
 /** What JSON lacks becomes its nearest kind. */
-export function toJson(value: unknown): string[] {
+function jsonLines(value: unknown): string[] {
   const replace = (_: string, item: unknown): unknown =>
     typeof item === 'bigint' ? `${item}` : item instanceof Map || item instanceof Set ? [...item] : item;
   return JSON.stringify(value ?? null, replace, 2).split('\n');
+}
+
+/** A list goes item by item, since the whole can be longer than a string may be. */
+export function* toJson(value: unknown): Generator<string> {
+  if (!Array.isArray(value) || value.length === 0) return yield* jsonLines(value);
+  yield '[';
+  for (const [i, item] of value.entries()) {
+    const lines = jsonLines(item);
+    if (i < value.length - 1) lines[lines.length - 1] += ',';
+    for (const line of lines) yield `  ${line}`;
+  }
+  yield ']';
 }
 
 export function table(heads: string[], rows: (string | number)[][]): string[] {
@@ -59,17 +73,32 @@ export function errorLines(error: ErrorInfo, stored: boolean, label = ''): strin
   return [...head, ...frames, ...behind.map((line) => `  ${line}`)];
 }
 
-/** A row for each message, and under it the error with its causes. */
-export function messageTable(messages: MessageInfo[]): string[] {
-  const [head, ...rows] = table(
+interface MessageRow {
+  readonly cells: (string | number)[];
+  /** The error, with its causes. */
+  readonly below: string[];
+}
+
+export function messageRow({
+  id,
+  publishedAt,
+  attempt,
+  data,
+  lastError,
+  error = lastError,
+}: MessageInfo): MessageRow {
+  const below = error
+    ? errorLines(error, true).flatMap((line) => (FRAME.test(line) ? [] : `    ${line}`))
+    : [];
+  return { cells: [id, time(publishedAt), attempt, brief(data)], below };
+}
+
+export function messageTable(rows: MessageRow[]): string[] {
+  const [head, ...lines] = table(
     ['ID', 'PUBLISHED', 'ATTEMPTS', 'DATA'],
-    messages.map(({ id, publishedAt, attempt, data }) => [id, time(publishedAt), attempt, brief(data)]),
+    rows.map(({ cells }) => cells),
   );
-  const below = (message: MessageInfo): string[] => {
-    const error = message.error ?? message.lastError;
-    return error ? errorLines(error, true).flatMap((line) => (FRAME.test(line) ? [] : `    ${line}`)) : [];
-  };
-  return [head, ...rows.flatMap((row, i) => [row, ...below(messages[i])])];
+  return [head, ...lines.flatMap((line, i) => [line, ...rows[i].below])];
 }
 
 export function messageLines(message: MessageInfo): string[] {

@@ -1,23 +1,32 @@
 import { isUtf8 } from 'node:buffer';
 import type { Readable } from 'node:stream';
 import { codeOf } from '../common/describe.js';
-import { Lines, MAX_LINE_LENGTH } from '../guest/protocol.js';
+import { Lines } from '../guest/protocol.js';
 import type { PublishResult } from '../types/queue.js';
 
 const BATCH_LINES = 500;
+/** Parsing a line takes many times its size in memory. */
+const MAX_LINE_MIB = 64;
 
 interface Line {
   readonly number: number;
-  /** Its bytes, one in each character. */
-  readonly bytes: string;
+  /** Its bytes, one in each character, unless it is too long. */
+  readonly bytes: string | undefined;
 }
 
 /** Gives the lines as they come, so that a slow writer's are not held back. */
 async function* batchesOf(input: Readable): AsyncGenerator<Line[]> {
-  const lines = new Lines(MAX_LINE_LENGTH);
+  const lines = new Lines(MAX_LINE_MIB * 1024 * 1024);
   let number = 0;
-  const numbered = (text: string): Line[] =>
-    Array.from(lines.add(text), (bytes) => ({ number: ++number, bytes }));
+  const numbered = (text: string): Line[] => {
+    const read: Line[] = [];
+    try {
+      for (const bytes of lines.add(text)) read.push({ number: ++number, bytes });
+    } catch {
+      read.push({ number: ++number, bytes: undefined });
+    }
+    return read;
+  };
   for await (const text of input.setEncoding('latin1')) {
     const read = numbered(text as string);
     for (let i = 0; i < read.length; i += BATCH_LINES) yield read.slice(i, i + BATCH_LINES);
@@ -27,6 +36,9 @@ async function* batchesOf(input: Readable): AsyncGenerator<Line[]> {
 
 /** Gives nothing for a blank line. To `trim`, a byte-order mark is white space too. */
 function itemsOf({ bytes }: Line): { data: unknown }[] {
+  if (bytes === undefined) {
+    throw new Error(`It is longer than ${MAX_LINE_MIB} MiB. Put one JSON value on each line.`);
+  }
   const buffer = Buffer.from(bytes, 'latin1');
   if (!isUtf8(buffer) || buffer.includes(0)) {
     throw new Error('It is not UTF-8; it may be UTF-16, Latin-1 or another code page. Save it as UTF-8.');

@@ -1,5 +1,5 @@
 import type { BackendQueue, Draft, Host } from '../backend/backend.js';
-import { Phase } from '../backend/backend.js';
+import { PAGE, Phase } from '../backend/backend.js';
 import { decode } from '../common/codec/codec.js';
 import { show } from '../common/describe.js';
 import { ClosedError, UnsupportedFeatureError } from '../common/errors.js';
@@ -8,7 +8,7 @@ import { forEachCall } from '../queue/admin.js';
 import type { MessageInfo, PublishResult } from '../types/queue.js';
 import type { CallOptions, Client } from './client.js';
 import type { MethodName } from './methods.js';
-import { PAGE, unpackFields } from './protocol.js';
+import { assertFewEnough, unpackFields } from './protocol.js';
 
 const REQUEST_RETRY_MS = 100;
 /** A restart is over sooner, and needs no word. */
@@ -69,7 +69,8 @@ export function guestQueue(
       if (draft.reply) return request(draft);
       return call('publish', { draft: sendable(draft) }, { signals: draft.signal && [draft.signal] });
     },
-    publishMany(drafts) {
+    async publishMany(drafts) {
+      assertFewEnough(drafts);
       const signals = [...new Set(drafts.flatMap(({ signal }) => signal ?? []))];
       return call('publishMany', { drafts: drafts.map(sendable) }, { signals });
     },
@@ -77,16 +78,23 @@ export function guestQueue(
       const packed = await call<object | null>('get', { id });
       return packed ? unpackFields<MessageInfo>(packed) : undefined;
     },
-    async list(state, offset, limit) {
-      const infos: MessageInfo[] = [];
-      for (let asked = 0; asked === infos.length && asked < limit; asked += PAGE) {
+    async scan(state, offset, limit, visit) {
+      let count = 0;
+      let visited: Promise<unknown> = Promise.resolve();
+      const onPart = (part: unknown): void => {
+        count++;
+        visited = visited.then(() => visit(unpackFields(part)));
+        // A failure is thrown below, once the answer has ended.
+        visited.catch(() => {});
+      };
+      for (let asked = 0; asked === count && asked < limit; asked += PAGE.messages) {
         const page = {
           offset: Math.min(offset + asked, Number.MAX_SAFE_INTEGER),
-          limit: Math.min(limit - asked, PAGE),
+          limit: Math.min(limit - asked, PAGE.messages),
         };
-        infos.push(...(await client.records<MessageInfo>('list', { queue, state, ...page })));
+        await call('list', { state, ...page }, { onPart });
+        await visited;
       }
-      return infos;
     },
     async schedule(name, { cron, timezone, payload }) {
       await call('schedule', { name, cron, timezone, payload });

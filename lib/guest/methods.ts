@@ -1,5 +1,5 @@
 // The calls that a guest can make, on the owner's side. Each checks its arguments, and passes them on.
-import { type BackendQueue, type Draft, type Host, Phase, type Storage } from '../backend/backend.js';
+import { type BackendQueue, type Draft, type Host, PAGE, Phase, type Storage } from '../backend/backend.js';
 import * as check from '../common/check.js';
 import { decode } from '../common/codec/codec.js';
 import { SizeLimit } from '../common/codec/size-limit.js';
@@ -9,8 +9,8 @@ import { adminOf, type CallName, forEachCall } from '../queue/admin.js';
 import { checkHeaders } from '../queue/headers.js';
 import { checkPublishOptions, type GivenOptions, toDraft } from '../queue/publish-options.js';
 import type { Sets } from '../set/sets.js';
-import type { Health, QueueInfo, MessageHeaders } from '../types/queue.js';
-import { packFields, packValue, PAGE } from './protocol.js';
+import type { Health, QueueInfo, MessageHeaders, MessageState } from '../types/queue.js';
+import { assertFewEnough, MAX_DRAFTS, packFields, packValue } from './protocol.js';
 
 /** What guests use of the process that owns the folder. */
 export interface Served {
@@ -61,6 +61,11 @@ const draft: check.Rule = (value, path) => {
   checkPublishOptions(options, path);
 };
 
+/** Too many are refused unread, since the check would itself stall the owner. */
+const drafts: check.Rule = (value, path) => {
+  if (!Array.isArray(value) || value.length <= MAX_DRAFTS) check.listOf(draft)(value, path);
+};
+
 function method<Args>(
   rules: check.Rules<Args>,
   run: (call: Call, args: Args) => unknown,
@@ -92,7 +97,6 @@ async function sendEach(call: Call, records: readonly object[]): Promise<void> {
 /** How the admin calls whose results hold users' data send them. */
 const ANSWERS: Partial<Record<CallName, (call: Call, result: never) => unknown>> = {
   get: (_, info: object | undefined) => info && packFields(info),
-  list: sendEach,
   schedules: sendEach,
 };
 
@@ -100,7 +104,6 @@ const ANSWERS: Partial<Record<CallName, (call: Call, result: never) => unknown>>
 const ADMIN_METHODS = forEachCall((name, parameters) => {
   const keys = parameters.map(([key]) => key);
   const rules: Record<string, check.Rule> = Object.fromEntries(keys.map((key) => [key, check.anything]));
-  if (name === 'list') rules.limit = check.numberRule('at most a page', (limit) => limit <= PAGE);
   const answer = ANSWERS[name];
   const run = async (queue: BackendQueue, args: Record<string, unknown>, call: Call): Promise<unknown> => {
     const values = keys.map((key) => args[key]);
@@ -144,11 +147,25 @@ export const METHODS = {
   publish: onQueue<{ draft: SentDraft }>({ draft }, (queue, args, call) =>
     queue.publish(accept(call, args.draft)),
   ),
-  publishMany: onQueue<{ drafts: SentDraft[] }>({ drafts: check.listOf(draft) }, (queue, { drafts }, call) =>
-    queue.publishMany(drafts.map((one) => accept(call, one))),
-  ),
+  publishMany: onQueue<{ drafts: SentDraft[] }>({ drafts }, (queue, args, call) => {
+    assertFewEnough(args.drafts);
+    return queue.publishMany(args.drafts.map((one) => accept(call, one)));
+  }),
   request: onQueue({ draft }, request),
   ...ADMIN_METHODS,
+  list: long(
+    onQueue<{ state: MessageState; offset: number; limit: number }>(
+      {
+        state: check.anything,
+        offset: check.anything,
+        limit: check.numberRule('at most a page', (limit) => limit <= PAGE.messages),
+      },
+      async (queue, { state, offset, limit }, call) => {
+        const admin = adminOf(queue, call.served.storage);
+        await admin.list(state, offset, limit, (message) => call.part(packFields(message)));
+      },
+    ),
+  ),
   schedule: onQueue<{ name: string; cron: string; timezone?: string; payload: string }>(
     { name: string, cron: string, timezone: string, payload },
     (queue, { name, cron, timezone, payload }, { served }) =>

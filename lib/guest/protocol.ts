@@ -3,6 +3,7 @@ import { createHash } from 'node:crypto';
 import { join } from 'node:path';
 import { TICKET_PREFIX } from '../backend/file/lock/owner.js';
 import { decode, encode } from '../common/codec/codec.js';
+import { InvalidPayloadError } from '../common/errors.js';
 import type { ErrorInfo } from '../types/queue.js';
 
 /** Both sides must have the same. Every version begins with a hello that names it. */
@@ -12,8 +13,8 @@ const MIB = 1024 * 1024;
 /** A guest sends no further call while this many are unanswered, or their lines are longer than this in all. */
 export const MAX_CALLS = 10_000;
 export const MAX_UNANSWERED_LENGTH = 16 * MIB;
-/** The most messages in one answer to `list`. */
-export const PAGE = 1000;
+/** A `publishMany` is stored in one turn, and more than this would keep the owner from beating. */
+export const MAX_DRAFTS = 100_000;
 /** While it has a call to answer, the owner says this often that it lives. */
 export const BEAT_MS = 500;
 /** A guest gives up on an owner that has missed this many beats. */
@@ -50,11 +51,20 @@ export type FromOwner =
   | ['bye', lastId: number];
 
 /** Nearly the longest string that Node can hold. */
-export const MAX_LINE_LENGTH = 500 * MIB;
+const MAX_LINE_LENGTH = 500 * MIB;
 
 /** Escaping can double a payload's length. */
 export function maxLineLength(maxPayloadBytes: number): number {
   return Math.min(Math.max(64 * MIB, 2 * maxPayloadBytes + MIB), MAX_LINE_LENGTH);
+}
+
+/** Both ends check, since the other may be of a release that does not. */
+export function assertFewEnough({ length }: readonly unknown[]): void {
+  if (length <= MAX_DRAFTS) return;
+  throw new InvalidPayloadError(
+    `A guest can publish ${MAX_DRAFTS} messages at once, and these are ${length}. ` +
+      'None was stored. Publish them in several calls.',
+  );
 }
 
 /** Named by a hash, so that one who can only list the folder cannot use another's ticket. */

@@ -2,7 +2,7 @@
 // all make them through `adminOf`, so each refuses what the others do.
 import type { BackendQueue, ScheduleDraft, Storage } from '../backend/backend.js';
 import * as check from '../common/check.js';
-import type { MessageRef, MessageState, ScheduleOptions } from '../types/queue.js';
+import type { MessageInfo, MessageRef, MessageState, ScheduleOptions } from '../types/queue.js';
 import { toMessageRef } from './publish-options.js';
 import { checkSchedule, checkScheduleName } from './schedule-options.js';
 
@@ -19,7 +19,7 @@ const optional =
     value === undefined ? value : read(value, path);
 
 type NotAdmin = 'configure' | 'publish' | 'publishMany' | 'consume' | 'watch' | 'declareSchedule';
-export type CallName = Exclude<keyof BackendQueue, NotAdmin | 'schedule'>;
+export type CallName = Exclude<keyof BackendQueue, NotAdmin | 'scan' | 'schedule'>;
 export type Calls = Pick<BackendQueue, CallName>;
 type ParametersOf<Values> = { [I in keyof Values]-?: [name: string, read: Reader] };
 
@@ -30,11 +30,6 @@ type ParametersOf<Values> = { [I in keyof Values]-?: [name: string, read: Reader
 export const PARAMETERS: { [Name in CallName]: ParametersOf<Parameters<Calls[Name]>> } = {
   counts: [],
   get: [['id', ref]],
-  list: [
-    ['state', check.oneOf(...STATES)],
-    ['offset', check.wholeNumber],
-    ['limit', check.wholeNumber],
-  ],
   setPaused: [['paused', check.boolean]],
   cancel: [['id', ref]],
   promote: [['id', optional(ref)]],
@@ -49,6 +44,13 @@ export const PARAMETERS: { [Name in CallName]: ParametersOf<Parameters<Calls[Nam
 };
 
 export interface Admin extends Calls {
+  /** Gives what `keep` makes of each message, so that a caller who needs less never holds all the payloads. */
+  list<T = MessageInfo>(
+    state: MessageState,
+    offset: number,
+    limit: number,
+    keep?: (message: MessageInfo) => T | Promise<T>,
+  ): Promise<T[]>;
   schedule(name: string, options: ScheduleOptions): Promise<void>;
 }
 
@@ -71,6 +73,14 @@ export function adminOf(queue: BackendQueue, storage: Storage): Admin {
   });
   return {
     ...calls,
+    async list(state, offset, limit, keep = (message) => message as never) {
+      check.oneOf(...STATES)(state, 'state');
+      check.wholeNumber(offset, 'offset');
+      check.wholeNumber(limit, 'limit');
+      const kept: Awaited<ReturnType<typeof keep>>[] = [];
+      await queue.scan(state, offset, limit, async (message) => kept.push(await keep(message)));
+      return kept;
+    },
     async schedule(name, options) {
       checkScheduleName(name);
       checkSchedule(options, 'schedule options');

@@ -317,6 +317,12 @@ describe('the board', () => {
     expect(dataOf(body.queues[0])).toEqual(range(300).slice(200).reverse());
   });
 
+  it('refuses a larger page than its settings offer', async () => {
+    const { call } = await bootBoard(boot, { queues: { q: {} } });
+    const page = (size: number) => call('GET', `queues?activeQueue=q&status=waiting&jobsPerPage=${size}`);
+    expect([(await page(300)).status, (await page(301)).status]).toEqual([200, 400]);
+  });
+
   it('shows a payload that contains itself, and cuts a huge one short', () => {
     const cycle: unknown[] = [1];
     cycle.push(cycle);

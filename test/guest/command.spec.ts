@@ -35,7 +35,11 @@ async function spawned(args: string[]) {
 /** In this process, as starting one takes most of a command's time. */
 async function printed(args: string[]) {
   let out = '';
-  await run(args, (line) => (out += `${line}\n`));
+  await run(
+    args,
+    (line) => (out += `${line}\n`),
+    () => {},
+  );
   expect(out).not.toMatch(UNSAFE);
   return out;
 }
@@ -139,6 +143,55 @@ describe('the command', () => {
     expect([readdirSync(cwd), await mq.queues()]).toMatchObject([[], [{ name: 'q', ready: 0 }]]);
   });
 
+  it('says when a list is not the whole, and how to go on', async () => {
+    const dir = tempDir();
+    const { mq } = await owner(dir);
+    await mq.publishMany('q', Array(250).fill({ data: 'row' }));
+    const list = async (...args: string[]) => {
+      const [out, notes]: string[][] = [[], []];
+      await run(['list', 'q', 'ready', '--dir', dir, ...args], out.push.bind(out), notes.push.bind(notes));
+      return { out, notes, rows: out.filter((line) => line.includes('row')).length };
+    };
+    const more = [expect.stringMatching(/^150 more ready .* --offset 100\b/)];
+    expect(await list()).toMatchObject({ rows: 100, notes: more });
+    const { out, notes } = await list('--json');
+    expect([out.join('\n'), notes]).toEqual([JSON.stringify(await mq.list('q', 'ready'), null, 2), more]);
+    expect(await list('--offset', '150')).toMatchObject({ rows: 100, notes: [] });
+    expect(await list('--offset', '250')).toMatchObject({
+      out: [expect.stringContaining('none of the 250')],
+    });
+  });
+
+  it.each(['running', 'stopped'])(
+    'removes the dead messages, and a queue, of a %s application',
+    async (how) => {
+      const dir = tempDir();
+      const { app, mq } = await owner(dir, { queues: { q: {}, other: {} } });
+      for (const data of [1, 2]) await kill(mq, data);
+      await mq.publish('q', 'waiting');
+      await mq.schedule('q', 'yearly', { cron: '0 0 1 1 *' });
+      const call = (...args: string[]) => json([...args, '--dir', dir]);
+      if (how === 'running') {
+        mq.consume('other', () => {});
+        await expect(call('remove-queue', 'other', '--yes')).rejects.toThrow('consumer');
+      } else {
+        await app.close();
+        await (await owner(dir, { queues: { other: {} } })).app.close();
+      }
+      expect(await call('remove-dead', 'q', '--yes')).toBe(2);
+      expect(await call('status')).toMatchObject([{ name: 'other' }, { name: 'q', ready: 1, dead: 0 }]);
+      expect(await call('remove-queue', 'q', '--yes')).toBe(null);
+      expect(await call('status')).toMatchObject([{ name: 'other' }]);
+      await expect(call('remove-queue', 'q', '--yes')).rejects.toThrow('no queue "q"');
+    },
+  );
+
+  it('prints the version of the package', async () => {
+    expect(await printed(['--version'])).toBe(
+      `${JSON.parse(readFileSync('package.json', 'utf8')).version}\n`,
+    );
+  });
+
   it('prints its usage when asked, and points to it when misused', async () => {
     expect(await Promise.all([printed(['--help']), command(['purge', 'q'])])).toMatchObject([
       expect.stringContaining('move --to'),
@@ -159,6 +212,9 @@ describe('the command', () => {
     ['status --prefix a', 'goes with'],
     ['status --what', 'Unknown option'],
     ['move', '--to'],
+    ['remove-dead q', 'every dead message. Add --yes'],
+    ['remove-queue q', 'Add --yes'],
+    ['pause q --yes', 'only for purge, remove-dead'],
   ])('explains what is wrong with "%s"', (line, text) => {
     expect(() => parse(line.split(' ').filter(Boolean))).toThrow(text);
   });
@@ -178,6 +234,7 @@ describe('publishing lines', () => {
     ['a character in two chunks', [euro.subarray(0, 2), euro.subarray(2)], ['€'], undefined],
     ['a bad line', ['1\n\n{\n2\n'], [1], /^Line 3 .* 1 message.*JSON/],
     ['Latin-1', [Buffer.from('1\n"é"\n2', 'latin1')], [1], /^Line 2 .*not UTF-8/],
+    ['an endless line', ['1\n', ...Array(65).fill('2'.repeat(2 ** 20)), '\n3'], [1], /^Line 2 .*64 MiB/],
     ['UTF-16', [Buffer.from('1\n2', 'utf16le')], [], /^Line 1 .*not UTF-8/],
   ])('reads %s', async (_, parts, data, problem) => {
     const { mq } = await boot({ queues: { q: {} } });
@@ -229,6 +286,16 @@ describeWithRedis('the command on Redis', (redis) => {
     for (const args of typos) await expect(printed(args)).rejects.toThrow('typo');
     expect(await clientOf(redis.server).keys('*typo*')).toEqual([]);
     expect(await mq.queues()).toMatchObject([{ name: 'q', ready: 1 }]);
+  });
+
+  it('removes the dead messages, and a queue', async () => {
+    const { mq } = await redis.boot();
+    await kill(mq, 1);
+    await mq.publish('q', 2);
+    expect(await json(['remove-dead', 'q', '--yes', ...target('--redis')])).toBe(1);
+    expect(await mq.stats('q')).toMatchObject({ ready: 1, dead: 0 });
+    await printed(['remove-queue', 'q', '--yes', ...target('--redis')]);
+    expect(await mq.stats('q')).toMatchObject({ ready: 0 });
   });
 
   it('moves all that a folder holds, once its application has stopped', async () => {

@@ -5,7 +5,7 @@ import { connectToOwner } from '../../lib/backend/file/lock.js';
 import { readOwner } from '../../lib/backend/file/lock/owner.js';
 import { within } from '../../lib/common/runtime/time.js';
 import { METHODS } from '../../lib/guest/methods.js';
-import { MAX_CALLS, ticketPath, VERSION } from '../../lib/guest/protocol.js';
+import { MAX_CALLS, MAX_DRAFTS, ticketPath, VERSION } from '../../lib/guest/protocol.js';
 import { cleanUp, range, tempDir, until } from '../support/app.js';
 import { guest, owner } from './support.js';
 
@@ -121,6 +121,34 @@ describe("the owner's side of the protocol", () => {
     await until(() => logs.length > 0);
     expect(logs).toEqual([expect.stringContaining('does not read')]);
     expect(await server.mq.stats('q')).toMatchObject({ ready: 2 });
+  });
+
+  it('reads the messages of a list no faster than the guest takes them', async () => {
+    const dir = tempDir();
+    const { mq } = await owner(dir);
+    await mq.publishMany('q', Array(5).fill({ data: 'x'.repeat(2_200_000) }));
+    const { socket, heard } = await raw(dir);
+    socket.write(line('call', 1, 'list', { queue: 'q', state: 'ready', offset: 0, limit: 100 }));
+    await new Promise((resolve) => socket.once('data', () => resolve(socket.pause())));
+    await mq.purge('q');
+    socket.resume();
+    await until(() => heard().includes('["done",1'));
+    expect(heard().match(/^\["part"/gm)).toHaveLength(2);
+  });
+
+  it('refuses whole a publishMany that would stall it, and so does the guest', async () => {
+    const dir = tempDir();
+    const { mq } = await owner(dir);
+    const { socket, heard } = await raw(dir);
+    const drafts = Array(MAX_DRAFTS + 1).fill({ payload: '0' });
+    socket.write(line('call', 1, 'publishMany', { queue: 'q', drafts }));
+    await until(() => /^\["(done|failed)",1.*\n/m.test(heard()));
+    expect(heard().slice(0, 2000)).toMatch(/"failed",1.*None was stored.*INVALID_PAYLOAD/);
+    const script = await guest(dir);
+    await expect(script.mq.publishMany('q', Array(MAX_DRAFTS + 1).fill({ data: 0 }))).rejects.toThrow(
+      'A guest can publish 100000 messages at once, and these are 100001.',
+    );
+    expect(await mq.stats('q')).toMatchObject({ ready: 0 });
   });
 
   it('lets a guest that is slow to read have all of its answer before it closes', async () => {

@@ -1,5 +1,6 @@
+import { ClosedError } from '../../common/errors.js';
 import type { MessageInfo, MessageState } from '../../types/queue.js';
-import type { Counts, QueueOverview } from '../backend.js';
+import { type Counts, PAGE, Phase, type QueueOverview, type Visit } from '../backend.js';
 import { type History, type StoredMessage, toInfo } from '../message.js';
 import { type Body, type Entry, State, termsOf } from './entry.js';
 import type { QueueContext } from './queue-context.js';
@@ -45,6 +46,41 @@ export function overviewOf(queue: QueueContext): QueueOverview {
 export function inspect(queue: QueueContext, entry: Entry): MessageInfo | undefined {
   const body = queue.backlog.load(entry);
   return body && infoOf(queue, entry, body);
+}
+
+export async function scan(
+  queue: QueueContext,
+  states: readonly State[],
+  offset: number,
+  limit: number,
+  visit: Visit,
+): Promise<void> {
+  const { backlog, host } = queue;
+  // Bounded by the count at the start, since publishers may keep adding more.
+  const end = Math.min(offset + limit, backlog.lists.total(states));
+  while (offset < end) {
+    if (host.phase === Phase.Closed) throw new ClosedError();
+    const entries = backlog.lists.page(states, offset, Math.min(end - offset, PAGE.messages));
+    if (entries.length === 0) return;
+    const page = readPage(queue, entries);
+    for (const message of page) await visit(message);
+    offset += page.length;
+    if (offset < end) await host.pacer.check(queue);
+  }
+}
+
+/** The first of the entries, up to a page's bytes. A damaged one is removed, so it takes up no offset. */
+function readPage(queue: QueueContext, entries: readonly Entry[]): MessageInfo[] {
+  const page: MessageInfo[] = [];
+  let bytes = 0;
+  for (const entry of entries) {
+    const body = queue.backlog.load(entry);
+    if (!body) continue;
+    page.push(infoOf(queue, entry, body));
+    bytes += Math.max(entry.size, typeof body.payload === 'string' ? body.payload.length : 0);
+    if (bytes >= PAGE.bytes) break;
+  }
+  return page;
 }
 
 export function infoOf({ store }: QueueContext, entry: Entry, body: Body): MessageInfo {

@@ -18,6 +18,7 @@ import {
   Phase,
   type QueueSettings,
   type ScheduleDraft,
+  type Visit,
   type Watcher,
   type Worker,
 } from '../backend.js';
@@ -32,7 +33,7 @@ import { Throttle } from './controls/throttle.js';
 import { Watchers } from './controls/watchers.js';
 import { LocalDispatcher } from './dispatcher.js';
 import { type Entry, State } from './entry.js';
-import { countsOf, inspect, STATES_OF } from './inspect.js';
+import { countsOf, inspect, scan, STATES_OF } from './inspect.js';
 import type { LeaseContext } from './local-lease.js';
 import { STORED, WAITING } from './state-lists.js';
 import type { Store } from './store.js';
@@ -154,10 +155,8 @@ export class LocalQueue implements BackendQueue, LeaseContext, Tickable {
     return this.watchers.add(this.find(message), watcher);
   }
 
-  async list(state: MessageState, offset: number, limit: number): Promise<MessageInfo[]> {
-    return this.backlog.lists
-      .page(STATES_OF[state], offset, limit)
-      .flatMap((entry) => inspect(this, entry) ?? []);
+  scan(state: MessageState, offset: number, limit: number, visit: Visit): Promise<void> {
+    return scan(this, STATES_OF[state], offset, limit, visit);
   }
 
   setPaused(paused: boolean): Promise<void> {

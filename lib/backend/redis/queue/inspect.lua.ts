@@ -36,10 +36,19 @@ local function stateOf(q, id)
   return call('EXISTS', q[id]) == 1 and 'ready' or nil
 end
 
-local function readJob(q, id)
+-- Redis copies all that a script reads, and the data can be large.
+local function fieldsButData(key)
+  local job = {}
+  for _, field in ipairs(call('HKEYS', key)) do
+    if field ~= 'data' then job[field] = call('HGET', key, field) end
+  end
+  return job
+end
+
+local function readJob(q, id, withoutData)
   local state, score = stateOf(q, id)
   if not state then return nil end
-  local job = record(call('HGETALL', q[id]))
+  local job = withoutData and fieldsButData(q[id]) or record(call('HGETALL', q[id]))
   job.id, job.state, job.score = id, state, score
   return job
 end
@@ -99,9 +108,17 @@ local function pageOfIds(q, state, skip, limit)
   return ids
 end
 
--- Answers with nothing while it has due jobs to put in their places first.
+-- The ids of a page that ends at op.limit or op.bytes. It is empty while due jobs must first be put in their places.
 function ops.list(op, q)
-  if op.state == 'ready' and promoteDue(q) then return nil end
-  return pageOfIds(q, op.state, op.offset, op.limit)
+  if op.state == 'ready' and promoteDue(q) then return { ids = {}, more = true } end
+  local found, ids, bytes = pageOfIds(q, op.state, op.offset, op.limit), {}, 0
+  for i, id in ipairs(found) do
+    if bytes >= op.bytes then break end
+    ids[i], bytes = id, bytes + call('HSTRLEN', q[id], 'data')
+    if op.state ~= 'ready' and op.state ~= 'delayed' then
+      bytes = bytes + call('HSTRLEN', q[id], 'returnvalue') + call('HSTRLEN', q[id], 'progress')
+    end
+  end
+  return { ids = ids, more = #ids < #found or #ids == op.limit }
 end
 `;

@@ -11,8 +11,10 @@ import {
   type Counts,
   DEFAULT_SETTINGS,
   type Draft,
+  PAGE,
   type QueueSettings,
   type ScheduleDraft,
+  type Visit,
   type Watcher,
   type Worker,
 } from '../../backend.js';
@@ -105,12 +107,17 @@ export class RedisQueue extends QueueClient implements BackendQueue, RedisQueueC
     return this.shared.watches.add(this, message, watcher);
   }
 
-  async list(state: MessageState, offset: number, limit: number): Promise<MessageInfo[]> {
-    const page = { state, offset: Math.min(offset, MAX_INDEX), limit: Math.min(limit, MAX_INDEX) };
-    let ids: List<string> | undefined = limit === 0 ? [] : undefined;
-    while (!ids) ids = await this.call({ op: 'list', ...page });
-    const infos = await Promise.all(items(ids).map((id) => this.get(id)));
-    return infos.filter((info): info is MessageInfo => info?.state === state);
+  async scan(state: MessageState, offset: number, limit: number, visit: Visit): Promise<void> {
+    for (let left = limit; left > 0 && offset < MAX_INDEX;) {
+      const asked = { state, offset, limit: Math.min(left, PAGE.messages), bytes: PAGE.bytes };
+      const page = await this.call({ op: 'list', ...asked });
+      const ids = items(page.ids);
+      for (const info of await Promise.all(ids.map((id) => this.get(id)))) {
+        if (info?.state === state) await visit(info);
+      }
+      offset += ids.length;
+      left = page.more ? left - ids.length : 0;
+    }
   }
 
   setPaused(paused: boolean): Promise<void> {

@@ -13,7 +13,7 @@ end
 
 local function changed(q, id, newData)
   local watchers = call('HGET', q[id], 'watchers')
-  if watchers then tellWatchers(watchers, readJob(q, id), newData) end
+  if watchers then tellWatchers(watchers, readJob(q, id, true), newData) end
 end
 
 function ops.watch(op, q)

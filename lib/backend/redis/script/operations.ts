@@ -65,7 +65,10 @@ interface OnQueue {
   overview: [unknown, Omit<QueueOverview, 'name'> & { used: boolean; subscribed: boolean }];
   isDeclared: [unknown, boolean];
   get: [Lookup, Found | undefined];
-  list: [{ state: MessageState; offset: number; limit: number }, List<string> | undefined];
+  list: [
+    { state: MessageState; offset: number; limit: number; bytes: number },
+    { ids: List<string>; more: boolean },
+  ];
   watch: [Lookup & { address: string }, Found | undefined];
   unwatch: [{ id: string; address: string }, void];
   act: [{ action: Action; state: MessageState | 'blocked' } & (Lookup | { limit: number }), number];
