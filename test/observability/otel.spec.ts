@@ -238,7 +238,9 @@ describe('openTelemetry()', () => {
     class Consumer {
       @QueueConsumer('q', { batch: { size: 2, waitMs: HOUR } })
       @UsePipes({ transform: refuseZero })
-      handle(@MessageData() _data: number[]) {}
+      handle(@MessageData() data: number[]) {
+        return data;
+      }
     }
     const { mq } = await boot(traced(), { providers: [Consumer] });
     await mq.publishMany('q', [{ data: 0 }, { data: 1 }]);
