@@ -31,6 +31,18 @@ eachBackend('the order of messages', ({ boot }) => {
     expect(started).toEqual([...order, 'retried', ...range(12)]);
   });
 
+  it('is by priority for more that fall due together than one step makes ready', async () => {
+    const { mq } = await boot({ queues: { q: {} } });
+    const at = new Date(Date.now() + 300);
+    await mq.pause('q');
+    await mq.publishMany('q', [...items(2100, { at }), { data: 'urgent', at, priority: 1 }]);
+    const started: unknown[] = [];
+    mq.consume('q', ({ data }) => void started.push(data), 50);
+    await mq.resume('q');
+    await until(() => started.length === 2101);
+    expect(started).toEqual(['urgent', ...range(2100)]);
+  });
+
   it('is by time and then by id among the delayed, and among the finished', async () => {
     const { mq } = await boot({
       queues: { q: { keepCompletedMs: HOUR, batch: { size: 120, waitMs: HOUR } } },

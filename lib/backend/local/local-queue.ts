@@ -100,7 +100,8 @@ export class LocalQueue implements BackendQueue, LeaseContext, Tickable {
   tick(): void {
     this.timers.tick(this.dispatcher.consuming);
     this.capacity.advance(this);
-    this.dispatcher.fill(this.bulkOperations > 0 || this.pauses.paused || this.pauses.held);
+    const { pauses, timers } = this;
+    this.dispatcher.fill(this.bulkOperations > 0 || pauses.paused || pauses.held || timers.behind);
   }
 
   phaseChanged(): void {

@@ -17,6 +17,7 @@ export class Timers {
   private readonly alarm: Alarm;
   /** Nothing tells of a clock that is set back, so a queue with schedules looks every second. */
   private readonly clockCheck: Alarm;
+  private lastTickAt = 0;
 
   constructor(
     private readonly queue: QueueContext,
@@ -34,7 +35,7 @@ export class Timers {
     const scheduled = open && !passive && backlog.lists.size(State.Schedule) > 0;
     this.clockCheck.set(scheduled ? CLOCK_CHECK_MS : Infinity, false);
     if (!open || (!scheduled && this.nextTime() === Infinity)) return this.alarm.set(Infinity);
-    const now = host.clock.now();
+    const now = (this.lastTickAt = host.clock.now());
     this.eachDue(State.Delayed, now, (entry) => backlog.enqueue(entry));
     for (const state of EXPIRING) this.eachDue(state, now, (entry) => backlog.remove(entry));
     this.schedules.tick(now);
@@ -42,6 +43,11 @@ export class Timers {
     const work = Math.min(this.dueAt(State.Delayed), this.dueAt(State.Hold), this.schedules.dueAt);
     if (next <= now) wake();
     else this.alarm.set(next, consuming && work < Infinity);
+  }
+
+  /** Whether more delays are over than a tick has dealt with. Any of those messages may be the one to go first. */
+  get behind(): boolean {
+    return this.dueAt(State.Delayed) <= this.lastTickAt;
   }
 
   private nextTime(): number {
