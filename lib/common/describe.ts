@@ -80,6 +80,11 @@ export function codeOf(thrown: unknown): unknown {
   return read(thrown, 'code');
 }
 
+/** Whether this is the system's error for a full disk or a used-up quota, or an error caused by that. */
+export function isDiskFull(thrown: unknown): boolean {
+  return [thrown, read(thrown, 'cause')].map(codeOf).some((code) => code === 'ENOSPC' || code === 'EDQUOT');
+}
+
 /** An error and all those behind it, each before its own causes. */
 export function chainOf(error: ErrorInfo): ErrorInfo[] {
   return [error, ...[error.cause ?? [], error.errors ?? []].flat().flatMap(chainOf)];

@@ -1,12 +1,13 @@
 // How a guest finds the owner of a folder, or becomes it.
 import { closeSync, rmSync } from 'node:fs';
 import type { Socket } from 'node:net';
-import { connectToOwner } from '../backend/file/lock.js';
+import { storageError } from '../backend/file/disk.js';
+import { connectToOwner, guestHere } from '../backend/file/lock.js';
 import { newId } from '../backend/file/lock/holder.js';
 import { describeOwner, type Owner, readOwner } from '../backend/file/lock/owner.js';
 import { wasJustWanted } from '../backend/file/lock/wanted.js';
-import { createFile } from '../backend/file/permissions.js';
-import { codeOf, describeError, show } from '../common/describe.js';
+import { lendingDisk } from '../backend/file/reserve.js';
+import { codeOf, describeError, isDiskFull, show } from '../common/describe.js';
 import {
   BackendUnavailableError,
   StorageError,
@@ -60,12 +61,12 @@ async function succeeds(serveSelf: () => Promise<void>): Promise<boolean> {
 
 /** Gives nothing if no owner is on record. An error that is not the library's means that it may be gone. */
 async function visit(dir: string): Promise<Connection | 'wait' | undefined> {
-  const owner = needsAccess(dir, () => readOwner(dir));
+  const owner = needsAccess(dir, () => readOwner(dir)) ?? guestHere(dir);
   if (!owner) return undefined;
   const socket = await connectToOwner(dir, owner);
   const ticket = newId() + newId();
   try {
-    needsAccess(dir, () => closeSync(createFile(ticketPath(dir, ticket))));
+    needsAccess(dir, () => closeSync(lendingDisk(dir).open(ticketPath(dir, ticket), 'w+')));
     const hello: FromGuest = ['hello', { version: VERSION, key: owner.guestKey, ticket }];
     socket.write(`${JSON.stringify(hello)}\n`);
     const line = firstLine(socket);
@@ -102,6 +103,7 @@ function needsAccess<T>(dir: string, action: () => T): T {
   try {
     return action();
   } catch (cause) {
+    if (isDiskFull(cause)) throw storageError('make a file in', dir, cause);
     if (!['EACCES', 'EROFS'].includes(codeOf(cause) as string)) throw cause;
     throw new StorageError(
       `A guest must be allowed to read and write the data folder ${show(dir)}: ` +
@@ -121,8 +123,8 @@ function versionError(dir: string, owner: Owner, version: unknown): UnsupportedF
 function unreachableError(dir: string, cause: unknown): BackendUnavailableError {
   return new BackendUnavailableError(
     `The data folder ${show(dir)} is in use by a process that takes no guests from here. It runs a release ` +
-      'of nestjs-tiny-mq without guests, or is in a container or on a system that shares no socket with this ' +
-      'one. Upgrade it, run the guest beside it, or stop it first.',
+      'of nestjs-tiny-mq without guests, started on a full disk, or is in a container or on a system that ' +
+      'shares no socket with this one. Upgrade it, free some space, run the guest beside it, or stop it first.',
     { cause },
   );
 }

@@ -1,7 +1,7 @@
 import type { QueueSettings } from '../backend/backend.js';
 import type { Lease, Outcome } from '../backend/lease.js';
 import * as check from '../common/check.js';
-import { codeOf } from '../common/describe.js';
+import { codeOf, isDiskFull } from '../common/describe.js';
 import type { RetryLater } from '../common/errors.js';
 
 const FALLBACK_DELAY_MS = 1000;
@@ -55,6 +55,10 @@ export function outcomeOfFailure(
     const asked = askedDelay(error) ?? backoff();
     const delayMs = asked > 0 ? Math.ceil(asked) : SOON_MS;
     return { type: 'retrying', error, delayMs, costsAttempt: false, wholeQueue: error.wholeQueue };
+  }
+  // Handlers go on while their own disk is full, which must not kill the messages of those that publish.
+  if (codeOf(error) === 'STORAGE' && isDiskFull(error)) {
+    return { type: 'retrying', error, delayMs: FALLBACK_DELAY_MS, costsAttempt: false };
   }
   if (
     codeOf(error) === 'PERMANENT' ||

@@ -5,7 +5,7 @@ import { DAY, quiet } from '../support/rig.js';
 import { seededRandom } from '../support/sim-disk.js';
 
 it('a watcher hears neither of a start nor of data that a full disk refused', async () => {
-  const { disk, mq, commit } = await openQueue();
+  const { disk, mq, commit, advance } = await openQueue();
   const latest = { dedupeKey: 'k', dedupe: 'latest' as const };
   const seen: string[] = [];
   const { id } = await mq.publish('q', 'good', latest);
@@ -15,8 +15,7 @@ it('a watcher hears neither of a start nor of data that a full disk refused', as
   mq.consume('q', () => {});
   for (let i = 0; i < 3; i++) await commit();
   disk.full = false;
-  await commit();
-  await mq.idle();
+  await commit().then(() => advance(1000));
   expect(seen).toEqual(['ready good', 'running good', 'completed good']);
 });
 

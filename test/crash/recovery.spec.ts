@@ -20,13 +20,13 @@ describe('left to its own timers, the log', () => {
     const { mq, logs } = await open(disk);
     await mq.publish('a', 'word');
     const calls: Call[] = [];
-    disk.onCall = (call) => (calls.push(call) === 1 ? 'EIO' : undefined);
-    await until(() => calls.filter((call) => call === 'sync').length === 2);
+    disk.onCall = (call) => (call === 'sync' && calls.push(call) === 1 ? 'EIO' : undefined);
+    await until(() => calls.length === 2);
     expect(await afterPowerCut(disk)).toEqual(['word']);
     expect(logs).toEqual([expect.stringContaining('may not survive a power cut')]);
   });
 
-  it('starts nothing while the disk is full, and goes on when it clears', async () => {
+  it('starts nothing while the disk takes no writes, and goes on when it clears', async () => {
     const disk = new SimDisk();
     const { mq, engine, logs } = await open(disk);
     const handled: unknown[] = [];
@@ -97,7 +97,10 @@ it('an application boots on a full disk, though it cannot set a torn tail aside'
 
   left.full = true;
   const next = await open(left);
-  expect(next.logs).toEqual([expect.stringContaining('could not set them aside')]);
+  expect(next.logs).toEqual([
+    expect.stringContaining('could not set them aside'),
+    expect.stringContaining('until the disk recovers'),
+  ]);
   left.full = false;
   await next.mq.publish('a', 'more');
   await next.engine.close();

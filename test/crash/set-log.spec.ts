@@ -167,7 +167,7 @@ describe("a handler's changes to sets", () => {
     await handle(before, () => before.set.add('a'));
     const disk = Object.assign(healthy.after('kill'), { full: true });
     const rig = await open({ disk });
-    expect([[...rig.set], rig.logs]).toEqual([['a'], [expect.stringContaining('kept in the log')]]);
+    expect([[...rig.set], rig.logs[0]]).toEqual([['a'], expect.stringContaining('kept in the log')]);
     disk.full = false;
     await rig.engine.close();
     expect(disk.sizes('/data/sets')).toEqual(['a\n'.length]);

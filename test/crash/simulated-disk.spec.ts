@@ -75,7 +75,7 @@ async function run(
   try {
     await workload.run();
     crashNow('nothing');
-    Object.assign(workload.disk, { onCall() {}, full: false });
+    Object.assign(workload.disk, { onCall() {}, full: false, capacity: Infinity });
     await workload.finish();
     crashNow('nothing');
     assert.equal(`${workload.complaints}`, '');
@@ -135,18 +135,20 @@ describe.each(['interval', 'always'] as const)('with fsync %s, every promise hol
     await run(fsync, 'Short', (call) => (call === 'read' || call === 'write' ? 'short' : undefined));
   });
 
-  it.each(['full', 'broken'])(
+  it.each(['full', 'left with only its reserve', 'broken'])(
     'when the disk is %s for a while, from any point',
     async (trouble) => {
       const total = (await healthy()).length;
       for (const step of sweep(Math.ceil(total / 7))) {
         const from = step * 7;
-        const to = from + 5 + (from % 60);
+        // Drawing on the reserve takes calls of its own.
+        const to = from + (5 + (from % 60)) * (trouble.endsWith('reserve') ? 10 : 1);
         await run(fsync, `${trouble} from call ${from} to ${to}`, (_, index, crashNow, { disk }) => {
           const troubled = index >= from && index < to;
           if (index === to) crashNow(from % 2 ? 'kill' : 'holes');
           if (trouble === 'full') disk.full = troubled;
-          else if (troubled) return 'EIO';
+          else if (trouble === 'broken') return troubled ? 'EIO' : undefined;
+          else disk.capacity = troubled ? Math.min(disk.capacity, disk.used) : Infinity;
         });
       }
     },

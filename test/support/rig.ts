@@ -1,5 +1,5 @@
 import type { TinyMqBackend } from '../../lib/backend/backend.js';
-import type { Disk } from '../../lib/backend/file/disk.js';
+import { type Disk, realDisk } from '../../lib/backend/file/disk.js';
 import { FileStorage } from '../../lib/backend/file/file-storage.js';
 import { nextTurn } from '../../lib/common/runtime/time.js';
 import { Engine } from '../../lib/engine/engine.js';
@@ -25,14 +25,19 @@ export interface RigOptions {
 
 /** The engine over the file backend, on any disk, with small segments and a clock that stands still. */
 export async function openRig(options: RigOptions) {
-  const { disk, dir = '/data', fsync = 'interval', segmentBytes = 600, queues, pools, now = START } = options;
+  const { dir = '/data', fsync = 'interval', segmentBytes = 600, queues, pools, now = START } = options;
+  // The library copies a disk's members, which would leave a class's methods behind.
+  const calls = Object.keys(realDisk).map((call) => [call, (...args) => options.disk[call](...args)]);
+  const disk = Object.fromEntries(calls) as Disk;
+  const reserveBytes = Math.min(segmentBytes / 2, 2000);
   const clock = new ManualClock(now);
   const logs: string[] = [];
   const lock = async () => ({ announceClosing() {}, async release() {} });
   let storage!: FileStorage;
   const backend: TinyMqBackend = {
     kind: 'file',
-    open: async (host) => (storage = await FileStorage.open(host, { dir, disk, fsync, segmentBytes, lock })),
+    open: async (host) =>
+      (storage = await FileStorage.open(host, { dir, disk, fsync, segmentBytes, reserveBytes, lock })),
   };
   const engine = await Engine.open(
     resolveOptions(

@@ -56,8 +56,10 @@ export function seededRandom(seed: number) {
 export class SimDisk implements Disk {
   /** Called before each call; may make it fail. */
   onCall: (call: Call) => Fault | undefined | void = () => {};
-  /** While set, nothing can be created and no file can grow. */
+  /** While set, nothing can be created and no file can grow, whatever is freed. */
   full = false;
+  /** How many bytes all files together can hold. */
+  capacity = Infinity;
   calls = 0;
   readonly descriptors = new Map<number, File>();
   private names = new Map<string, Node>([['/', 'folder']]);
@@ -91,6 +93,10 @@ export class SimDisk implements Disk {
     disk.names = copyAll(names);
     disk.storedNames = new Map(disk.names);
     return disk;
+  }
+
+  get used() {
+    return this.sizes('/').reduce((sum, size) => sum + size, 0);
   }
 
   /** The size of each file whose path starts so. */
@@ -137,6 +143,10 @@ export class SimDisk implements Disk {
     this.fullOnce = fault === 'half' && length > 1;
     if (full && position + length > file.cached.length) throw systemError('ENOSPC', 'write');
     if (fault) length = Math.ceil(length / 2);
+    if (this.capacity < Infinity && length > 0) {
+      length = Math.min(length, file.cached.length + Math.max(0, this.capacity - this.used) - position);
+      if (length <= 0) throw systemError('ENOSPC', 'write');
+    }
     file.cached = resized(file.cached, Math.max(file.cached.length, position + length));
     buffer.copy(file.cached, position, offset, offset + length);
     for (let at = Math.floor(position / SECTOR); at * SECTOR < position + length; at++) file.dirty.add(at);
@@ -209,7 +219,8 @@ export class SimDisk implements Disk {
 
   private create(path: string, node: Node) {
     this.find(dirname(path));
-    if (this.full) throw systemError('ENOSPC', 'create');
+    if (this.full || (this.capacity < Infinity && this.used >= this.capacity))
+      throw systemError('ENOSPC', 'create');
     this.change([path, node]);
   }
 

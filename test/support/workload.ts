@@ -291,7 +291,7 @@ export class Workload {
   private async kill() {
     const { disk, rig } = this;
     this.disk = Object.assign(disk.after('kill'), { onCall: disk.onCall, full: disk.full });
-    Object.assign(disk, { onCall() {}, full: false });
+    Object.assign(disk, { onCall() {}, full: false, capacity: Infinity });
     this.rig = { ...rig };
     await rig.engine.close();
     await this.boot();

@@ -3,9 +3,9 @@
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import * as check from '../../common/check.js';
-import { quietly, writeHint } from './disk.js';
+import { quietly } from './disk.js';
+import type { Hints } from './hints.js';
 import { refuseForeignLink } from './permissions.js';
-import type { Folder } from './salvage.js';
 
 const NAME = 'queues.json';
 const VERSION = 1;
@@ -16,9 +16,12 @@ export class DeclaredQueues {
   /** Empty if the file is missing, damaged or of another version. */
   names = new Set<string>();
 
-  constructor(private readonly folder: Folder) {
+  constructor(
+    private readonly dir: string,
+    private readonly hints: Hints,
+  ) {
     quietly(() => {
-      const path = declaredQueuesPath(folder.dir);
+      const path = declaredQueuesPath(dir);
       refuseForeignLink(path);
       const { version, queues } = JSON.parse(readFileSync(path, 'utf8')) as {
         version: number;
@@ -32,8 +35,7 @@ export class DeclaredQueues {
   record(queues: string[]): void {
     if (queues.length === this.names.size && queues.every((name) => this.names.has(name))) return;
     this.names = new Set(queues);
-    const { disk, dir } = this.folder;
-    writeHint(disk, declaredQueuesPath(dir), `${JSON.stringify({ version: VERSION, queues })}\n`);
+    this.hints.write(declaredQueuesPath(this.dir), `${JSON.stringify({ version: VERSION, queues })}\n`);
   }
 
   forget(queue: string): void {

@@ -1,7 +1,7 @@
 import * as fs from 'node:fs';
 import { dirname } from 'node:path';
 import { promisify } from 'node:util';
-import { codeOf, describeError, show } from '../../common/describe.js';
+import { codeOf, describeError, isDiskFull, show } from '../../common/describe.js';
 import { StorageError, TinyMqError } from '../../common/errors.js';
 import { sleep } from '../../common/runtime/time.js';
 import { copyMode, createDir, createFile, refuseForeignLink } from './permissions.js';
@@ -106,9 +106,9 @@ export async function withFile<T>(
   }
 }
 
-/** Replaces a small file, without a sync. For hints that the folder can do without, so it never throws. */
-export function writeHint(disk: Disk, path: string, text: string): void {
-  quietly(() => {
+/** Replaces a small file, without a sync. For hints that the folder can do without, so it only tells if it did. */
+export function writeHint(disk: Disk, path: string, text: string): boolean {
+  const written = quietly(() => {
     const bytes = Buffer.from(text);
     const fd = disk.open(path, 'w+');
     try {
@@ -116,7 +116,9 @@ export function writeHint(disk: Disk, path: string, text: string): void {
     } finally {
       disk.close(fd);
     }
+    return true;
   });
+  return written ?? false;
 }
 
 /** `undefined` if nothing has that name. Inode numbers can be too large for a plain number. */
@@ -163,7 +165,7 @@ export async function retryWhileBusy<T>(operation: () => T | Promise<T>): Promis
 /** A system error as one of ours. `action` completes "Could not ...". */
 export function storageError(action: string, path: string, cause: unknown): TinyMqError {
   if (cause instanceof TinyMqError) return cause;
-  const advice = codeOf(cause) === 'ENOSPC' ? 'Free some disk space' : 'Check the disk and its permissions';
+  const advice = isDiskFull(cause) ? 'Free some disk space' : 'Check the disk and its permissions';
   const problem = describeError(cause).message;
   return new StorageError(`Could not ${action} ${show(path)}: ${problem}. ${advice}, then try again.`, {
     cause,

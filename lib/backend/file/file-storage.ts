@@ -13,15 +13,19 @@ import {
 import { overviewOf } from '../local/inspect.js';
 import { copying, LocalStorage } from '../local/local-storage.js';
 import { DeclaredQueues } from './declared-queues.js';
-import { ensureDir, storageError, writeHint } from './disk.js';
+import { ensureDir, storageError } from './disk.js';
 import type { Ownership } from './guard.js';
+import { Hints } from './hints.js';
 import { type LogOptions, FileLog } from './log/file-log.js';
 import { PRIVATE } from './permissions.js';
+import { Reserve } from './reserve.js';
 import type { Folder } from './salvage.js';
 import { FileSets } from './sets/file-sets.js';
 import { SubscriptionRecord } from './subscriptions.js';
 
 export interface FileStorageOptions extends LogOptions, Omit<Folder, 'reporter'> {
+  /** Tests with small segments make the reserve's margins small too. */
+  readonly reserveBytes?: number;
   lock(): Promise<Ownership>;
 }
 
@@ -33,18 +37,23 @@ export class FileStorage extends LocalStorage {
   private readonly declaredQueues: DeclaredQueues | undefined;
 
   static async open(host: Host, options: FileStorageOptions): Promise<FileStorage> {
-    const { dir, disk, guard } = options;
+    const { dir, guard } = options;
+    const reserve = new Reserve(options.disk, dir, options.reserveBytes);
+    const disk = reserve.lending(() => reserve.floor);
+    const hints = new Hints(disk);
     const folder = { dir, disk, guard, reporter: host.reporter };
     let lock: Ownership | undefined;
     try {
       // A folder that was there already is the user's, and may hold files that belong in git.
-      if (await ensureDir(disk, dir, PRIVATE)) writeHint(disk, join(dir, '.gitignore'), '*\n');
+      if (await ensureDir(disk, dir, PRIVATE)) hints.write(join(dir, '.gitignore'), '*\n');
       lock = await options.lock();
       const location = `the ${disk.list(dir).includes('log') ? '' : 'new '}folder ${show(dir)}`;
-      const storage = new FileStorage(host, folder, location, await FileLog.open(folder, options), lock);
+      const log = await FileLog.open(folder, reserve, options);
+      const storage = new FileStorage(host, folder, location, log, lock, hints);
       await storage.sets.emptyLog();
       return storage;
     } catch (error) {
+      hints.close();
       await lock?.release();
       throw storageError('open the data folder', dir, error);
     }
@@ -56,11 +65,12 @@ export class FileStorage extends LocalStorage {
     readonly location: string,
     readonly log: FileLog,
     private readonly lock: Ownership,
+    private readonly hints: Hints,
   ) {
     super(host, copying(host), log);
     this.sets = new FileSets(folder, log.sets);
     this.subscriptions = new SubscriptionRecord(host, folder);
-    this.declaredQueues = lock.entrance && new DeclaredQueues(folder);
+    this.declaredQueues = lock.entrance && new DeclaredQueues(folder.dir, hints);
   }
 
   get entrance(): Entrance | undefined {
@@ -107,6 +117,7 @@ export class FileStorage extends LocalStorage {
     await super.close();
     await this.sets.close();
     await this.subscriptions.save();
+    this.hints.close();
     await this.lock.release();
   }
 }

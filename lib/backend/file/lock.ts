@@ -1,17 +1,17 @@
 import * as fs from 'node:fs';
 import type { Socket } from 'node:net';
 import { join } from 'node:path';
-import { codeOf, describeError, show } from '../../common/describe.js';
+import { codeOf, describeError, isDiskFull, show } from '../../common/describe.js';
 import { DataDirLockedError, StorageError } from '../../common/errors.js';
 import { type Cancel, realTimer, realUptime, sleep } from '../../common/runtime/time.js';
-import type { Entrance } from '../backend.js';
-import { quietly, realDisk, writeHint } from './disk.js';
+import { quietly, realDisk, storageError, writeHint } from './disk.js';
 import { SocketEntrance } from './lock/entrance.js';
 import { connectToFileLock, HAS_FILE_LOCKS, tryFileLock } from './lock/file-lock.js';
 import { answerProbe, type KernelLock, LOCK_NAME, POLL_MS } from './lock/holder.js';
 import { describeOwner, type Owner, OWNER_NAME, readOwner, thisOwner, TICKET_PREFIX } from './lock/owner.js';
 import { connectToSocketLock, trySocketLock } from './lock/socket-lock.js';
 import { askFor, stopAsking } from './lock/wanted.js';
+import { lendingDisk, Reserve } from './reserve.js';
 
 const CLOSING_WAIT_MS = 60_000;
 /** A guest hands the folder over at once, unless it is paused or in the middle of synchronous work. */
@@ -21,7 +21,7 @@ const BETWEEN_GUESTS_MS = 500;
 const ANSWER_MS = 250;
 
 export interface FolderLock extends KernelLock {
-  readonly entrance: Entrance;
+  readonly entrance: SocketEntrance;
   /** Tells those who want the folder that it is worth waiting for. */
   announceClosing(): void;
 }
@@ -35,7 +35,6 @@ function releaseAll(): void {
 
 /** Makes the caller the only owner of a folder, until it lets go or its process ends. A guest never waits. */
 export async function lockFolder(dir: string, timeoutMs: number, guest = false): Promise<FolderLock> {
-  const tryLock = HAS_FILE_LOCKS ? tryFileLock : trySocketLock;
   const notice = join(dir, `${LOCK_NAME}.closing`);
   const start = realUptime();
   let guestSeenAt = -Infinity;
@@ -43,7 +42,7 @@ export async function lockFolder(dir: string, timeoutMs: number, guest = false):
     // Read first: an owner takes its notice down only after it has let go.
     const closing = fs.existsSync(notice);
     if (recordedOwner(dir)?.guest) guestSeenAt = realUptime();
-    const lock = await tryLock(dir).catch((error) => Promise.reject(cannotLock(dir, error)));
+    const lock = await tryLock(dir);
     if (lock) return own(dir, lock, notice, guest);
     if (guest) throw new DataDirLockedError(`The data folder ${show(dir)} is in use.`);
     if (recordedOwner(dir)?.guest) guestSeenAt = realUptime();
@@ -59,10 +58,22 @@ export async function lockFolder(dir: string, timeoutMs: number, guest = false):
   }
 }
 
+/** The guest in this process that holds the folder, if any. A full disk may have refused its record. */
+export function guestHere(dir: string): Owner | undefined {
+  const owner = [...held].find((lock) => lock.entrance.dir === dir && lock.isHeld())?.entrance.keys;
+  return owner?.guest ? owner : undefined;
+}
+
 /** Rejects if that owner is gone, or is out of reach. */
 export async function connectToOwner(dir: string, { address }: Owner): Promise<Socket> {
   if (address === undefined) throw new Error('It could not open a socket');
   return (HAS_FILE_LOCKS ? connectToFileLock : connectToSocketLock)(dir, address);
+}
+
+function tryLock(dir: string): Promise<KernelLock | undefined> {
+  return (HAS_FILE_LOCKS ? tryFileLock : trySocketLock)(dir).catch((error) =>
+    new Reserve(realDisk, dir).release(error) ? tryLock(dir) : Promise.reject(cannotLock(dir, error)),
+  );
 }
 
 /** The notice only lengthens a wait, so failing to post or remove it does no harm. */
@@ -70,9 +81,13 @@ function own(dir: string, kernelLock: KernelLock, notice: string, guest: boolean
   const owner = thisOwner(guest, kernelLock.socket?.address);
   const entrance = new SocketEntrance(dir, owner, kernelLock.socket?.server);
   let announced = false;
+  let recorded = false;
   let stopAnswering: Cancel;
   const answer = (): void => {
-    quietly(() => lock.isHeld() && answerProbe(dir));
+    if (quietly(() => lock.isHeld())) {
+      answerProbe(dir);
+      recorded ||= writeHint(lendingDisk(dir), join(dir, OWNER_NAME), JSON.stringify(owner));
+    }
     stopAnswering = realTimer(ANSWER_MS, answer, false);
   };
   const lock: FolderLock = {
@@ -91,6 +106,7 @@ function own(dir: string, kernelLock: KernelLock, notice: string, guest: boolean
       for (const path of [kernelLock.lastingPath ?? dir, dir]) {
         if (recordedOwner(path)?.guestKey === owner.guestKey) removeGuestFiles(path);
       }
+      if (!recorded) quietly(() => kernelLock.isHeld() && removeGuestFiles(dir));
       const released = kernelLock.release();
       if (announced) quietly(() => fs.unlinkSync(notice));
       await released;
@@ -98,11 +114,10 @@ function own(dir: string, kernelLock: KernelLock, notice: string, guest: boolean
   };
   if (held.size === 0) process.on('exit', releaseAll);
   held.add(lock);
-  answer();
   // The last owner may have been killed while closing.
   quietly(() => fs.unlinkSync(notice));
   stopAsking(dir);
-  writeHint(realDisk, join(dir, OWNER_NAME), JSON.stringify(owner));
+  answer();
   return lock;
 }
 
@@ -147,8 +162,9 @@ function locked(dir: string, owner: Owner | undefined, waitMs: number, closing: 
   );
 }
 
-function cannotLock(dir: string, cause: unknown): StorageError {
+function cannotLock(dir: string, cause: unknown): Error {
   if (cause instanceof StorageError) return cause;
+  if (isDiskFull(cause)) return storageError('lock the data folder', dir, cause);
   const advice = 'Give fileBackend() a writable dir on a local disk, or use redisBackend()';
   const problem = describeError(cause).message;
   return new StorageError(`Could not lock the data folder ${show(dir)}: ${problem}. ${advice}.`, { cause });

@@ -6,6 +6,7 @@ import * as check from '../../common/check.js';
 import { codeOf, show } from '../../common/describe.js';
 import { DataFormatError } from '../../common/errors.js';
 import { Turns } from '../../common/runtime/promises.js';
+import { type Cancel, realTimer } from '../../common/runtime/time.js';
 import { type Host, Phase, type TopicBus } from '../backend.js';
 import { storageError, withFile, writeAll } from './disk.js';
 import { refuseForeignLink } from './permissions.js';
@@ -13,6 +14,7 @@ import type { Folder } from './salvage.js';
 
 const NAME = 'subscriptions.json';
 const VERSION = 1;
+const RETRY_MS = 1000;
 
 /** The patterns of each durable subscription. */
 export type Subscriptions = Map<string, readonly string[]>;
@@ -54,6 +56,8 @@ export function readSubscriptions(dir: string): Subscriptions | undefined {
 export class SubscriptionRecord {
   private readonly current: Subscriptions = new Map();
   private readonly saves = new Turns();
+  /** Set for as long as writes fail. */
+  private cancelRetry: Cancel | undefined;
 
   constructor(
     private readonly host: Host,
@@ -81,8 +85,13 @@ export class SubscriptionRecord {
     const { guest, phase, reporter } = this.host;
     if (guest || (phase !== Phase.Standby && phase !== Phase.Running)) return this.saves.ended;
     return this.saves.take(() =>
-      this.write().catch((error) =>
-        reporter.fault('Could not record the durable subscriptions for guests', error),
+      this.write().then(
+        () => (this.cancelRetry = undefined),
+        (error) => {
+          if (this.cancelRetry) this.cancelRetry();
+          else reporter.fault('Could not record the durable subscriptions for guests; will try again', error);
+          this.cancelRetry = realTimer(RETRY_MS, () => void this.save(), false);
+        },
       ),
     );
   }

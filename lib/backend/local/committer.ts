@@ -9,8 +9,8 @@ export const RETRY_MS = 250;
 /** How long the ticks of one commit may spend on slow work. */
 const TICK_MS = 4;
 
-/** So many probes cross into a new block of the disk, which a full one refuses. */
-const PROBES_AFTER_FAILURE = 256;
+/** More changes than this are too many to try again for each publish, or to fit on a full disk at once. */
+const SLICE = 2000;
 
 /** A queue, which does all its scheduling at the start of a commit. */
 export interface Tickable {
@@ -31,6 +31,8 @@ class Commit {
   /** Unlike listeners, these outlast a failed write and wait for the next. */
   readonly callbacks: (() => void)[] = [];
   atomic = false;
+  /** It holds a publish, which a full disk refuses rather than spend its reserve on. */
+  refusable = false;
 }
 
 /** The removal of an id that no entry has: a write that changes nothing. */
@@ -80,8 +82,8 @@ export class Committer {
   failing = false;
   /** Counts the commits, so that what all queues share can act once in each. */
   commits = 0;
-  /** The last write failed, though what it had to store may all have been taken back. */
-  private outage = false;
+  /** What has been reported, until a write succeeds with room to spare. */
+  private outage: unknown;
   private lastToStart = 0;
   private ticksEndAt: number | undefined;
   private open = new Commit();
@@ -102,6 +104,18 @@ export class Committer {
 
   get busy(): boolean {
     return this.active;
+  }
+
+  /** Whether the disk has room for more handlers' outcomes. */
+  get mayStart(): boolean {
+    return this.log === undefined || this.log.room.mayStart();
+  }
+
+  /** Refuses a publish that would only fail, and take the rest of its commit with it. */
+  assertRoom(): void {
+    const room = this.log?.room;
+    if (room?.shortage && !room.refill()) throw room.shortage;
+    if (this.failing && this.open.changes.length > SLICE) throw this.outage;
   }
 
   /** Whether a tick may go on with slow work. If not, it wakes its queue for the next commit. */
@@ -144,6 +158,7 @@ export class Committer {
 
   /** Resolves with `value` once all changes so far are stored. If that fails, calls `undo` and rejects. */
   stored<T>(value: T, undo?: (value: T) => void): Promise<T> {
+    if (undo) this.open.refusable = true;
     return new Promise((resolve, reject) => this.listen(new Caller(resolve, reject, value, undo)));
   }
 
@@ -153,10 +168,11 @@ export class Committer {
   }
 
   /** Resolves if a write succeeds now. */
-  probe(): Promise<void> {
-    const probes = Array.from({ length: this.outage ? PROBES_AFTER_FAILURE : 1 }, () => new Probe());
-    for (const probe of probes) this.changed(probe);
-    return this.stored(undefined, () => probes.forEach((probe) => (probe.wanted = false)));
+  async probe(): Promise<void> {
+    this.assertRoom();
+    const probe = new Probe();
+    this.changed(probe);
+    return this.stored(undefined, () => (probe.wanted = false));
   }
 
   /** Makes a last try at what is not stored, and commits nothing afterwards. */
@@ -187,17 +203,16 @@ export class Committer {
       queue.awake = false;
       queue.tick();
     }
-    const commit = this.open;
-    const log = commit.changes.length > 0 || this.log?.dirty ? this.log : undefined;
+    const log = this.open.changes.length > 0 || this.log?.dirty ? this.log : undefined;
     const preparing = log?.prepare(this.nextId());
     if (preparing) return void preparing.then(this.run, (error) => this.fail(new Commit(), error));
 
-    this.open = new Commit();
-    this.again = this.awake.length > 0;
+    const commit = this.takeCommit();
+    this.again = this.awake.length > 0 || this.open.changes.length > 0;
     for (const entry of commit.changes) entry.dirty = false;
     let writing: Promise<void> | undefined;
     try {
-      writing = log?.write(commit.changes, commit.atomic);
+      writing = log?.write(commit.changes, commit.atomic, commit.refusable);
     } catch (error) {
       return this.fail(commit, error);
     }
@@ -208,8 +223,22 @@ export class Committer {
     );
   };
 
+  /** On a full disk a long purge is stored in slices, each of which lets compaction make room for the next. */
+  private takeCommit(): Commit {
+    const { open } = this;
+    const next = new Commit();
+    if (!this.log?.room.shortage || open.changes.length <= SLICE || open.atomic || open.refusable) {
+      this.open = next;
+      return open;
+    }
+    next.changes.push(...open.changes.splice(0, SLICE));
+    return next;
+  }
+
   private succeed(commit: Commit): void {
-    if (commit.changes.length > 0) this.outage = false;
+    const shortage = this.log?.room.shortage;
+    if (shortage) this.report(shortage);
+    else if (commit.changes.length > 0) this.outage = undefined;
     if (this.failing) {
       this.failing = false;
       this.cancelRetry?.();
@@ -238,10 +267,14 @@ export class Committer {
     this.active = false;
     this.cancelRetry?.();
     this.cancelRetry = realTimer(RETRY_MS, () => this.schedule(), next.changes.length > 0);
-    const first = !this.outage;
-    this.failing = this.outage = true;
-    if (first)
-      this.host.reporter.fault('Messages cannot be stored or started until the disk recovers', error);
+    this.failing = true;
+    this.report(error);
     this.onIdle();
+  }
+
+  private report(error: unknown): void {
+    const first = this.outage === undefined;
+    this.outage = error;
+    if (first) this.host.reporter.fault('Messages are refused or held up until the disk recovers', error);
   }
 }

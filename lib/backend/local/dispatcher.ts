@@ -49,6 +49,7 @@ export class LocalDispatcher implements Dispatcher<LocalLease>, CommitListener {
 
   /** If the queue's pool has none, this also takes a place in its line. */
   private askForSlot(): boolean {
+    if (!this.queue.store.committer.mayStart) return !this.throttle.waitFor(RETRY_MS);
     return this.slots.hasRoom(this.queue.settings.concurrency);
   }
 

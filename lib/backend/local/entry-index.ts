@@ -11,6 +11,7 @@ class Page {
 
 /** Entries by id. Ids are dense, so pages take a quarter of a `Map`'s memory, and no long rehash. */
 export class EntryIndex {
+  size = 0;
   private readonly pages = new Map<number, Page>();
   private spare = 0;
   /** Most calls are for the same page as the last. */
@@ -28,6 +29,7 @@ export class EntryIndex {
     if (page === undefined) this.pages.set(number, (page = new Page(number)));
     page.slots[entry.id - number * PAGE_SIZE] = entry;
     page.used++;
+    this.size++;
   }
 
   /** The entry must be present. */
@@ -35,6 +37,7 @@ export class EntryIndex {
     const number = Math.floor(entry.id / PAGE_SIZE);
     const page = this.page(number)!;
     page.slots[entry.id - number * PAGE_SIZE] = undefined;
+    this.size--;
     if (--page.used === 0) this.retire(number);
   }
 

@@ -86,6 +86,7 @@ export class Store {
 
   assertAccepting(): void {
     if (!this.durable && this.host.phase >= Phase.Stopped) throw wouldBeLostError();
+    this.committer.assertRoom();
   }
 
   async close(): Promise<void> {

@@ -5,6 +5,7 @@ import type { Entry } from '../../local/entry.js';
 import type { EntryIndex } from '../../local/entry-index.js';
 import type { Rewrite } from '../../local/message-log.js';
 import { retryWhileBusy } from '../disk.js';
+import type { Reserve } from '../reserve.js';
 import type { Folder } from '../salvage.js';
 import type { Segment } from './segments.js';
 
@@ -21,6 +22,10 @@ const SLACK_SEGMENTS = 2;
 const CATCH_UP_FACTOR = 4;
 /** The share of a segment that each file counts as, so that the small ones of many restarts go too. */
 const FILE_WEIGHT = 1 / 16;
+/** On a full disk there is no slack, and a smaller share of waste is worth moving all the rest for. */
+const SQUEEZE_RATIO = 1 + 1 / 32;
+/** A segment's header and notes of syncs, which no move gets rid of. */
+const OVERHEAD_BYTES = 128;
 
 /** What the compactor needs of the log. */
 export interface Compactable {
@@ -28,6 +33,9 @@ export interface Compactable {
   readonly segments: Segment[];
   readonly segmentBytes: number;
   readonly recovered: { readonly index: EntryIndex };
+  readonly room: Reserve;
+  /** Has the next commit begin a new segment. */
+  endSegment(): void;
   /** Puts every write so far on the disk, saves the segment's changes to sets, and lets go of it. */
   beforeDelete(segment: Segment): Promise<void>;
 }
@@ -41,6 +49,8 @@ export class Compactor {
   private running: Promise<void> | undefined;
   private readonly deletions = new Turns();
   private caughtUpBytes = 0;
+  /** The number of the newest segment when the disk was last found full. */
+  private squeezeUpTo = 0;
   private poked = false;
   private failing = false;
   private droppingSets = false;
@@ -57,6 +67,12 @@ export class Compactor {
     this.poked = true;
     if (this.cancelTimer || this.running || this.stopped) return;
     this.cancelTimer = realTimer(delayMs, () => void this.run(), false);
+  }
+
+  /** Says that the disk is full. */
+  squeeze(): void {
+    this.squeezeUpTo = this.log.segments.at(-1)?.number ?? 0;
+    this.poke();
   }
 
   /** Does all that is worth doing now. Reports rather than rejects. */
@@ -93,6 +109,7 @@ export class Compactor {
     let excess = this.excess(START_RATIO);
     for (const segment of segments.slice(0, -1)) {
       if (this.caughtUpBytes >= budget || excess <= 0) break;
+      if (!this.log.room.refill(this.caughtUpBytes + segment.liveBytes)) break;
       this.caughtUpBytes += segment.liveBytes;
       excess -= this.weight(segment) - segment.liveBytes;
       this.rewrite([...this.entriesIn(segment)]).catch(() => {});
@@ -116,14 +133,31 @@ export class Compactor {
     this.poked = false;
     for (;;) {
       await this.deleteUnused();
+      const { segments, room } = this.log;
+      // Asking also fits the reserve to the log, and gives it the room that has just been freed.
+      if (this.stopped || segments.length === 0 || !room.affords(segments[0].liveBytes)) return;
+      const squeezing = this.squeezing();
+      if (squeezing && !this.oldest()) {
+        this.log.endSegment();
+        await this.rewrite([]);
+      }
       const oldest = this.oldest();
-      const unwanted = this.log.segments
+      const unwanted = segments
         .slice(0, -1)
         .some(({ damaged, holdsSets }) => damaged || (holdsSets && this.droppingSets));
-      if (!oldest || !(unwanted || this.excess(START_RATIO) > 0)) return;
+      if (!oldest || !(unwanted || squeezing || this.excess(START_RATIO) > 0)) return;
       await this.evacuate(oldest);
       if (oldest.liveBytes > 0) return;
     }
+  }
+
+  /** Whether the log that met a full disk still has waste that is worth a pass over it. */
+  private squeezing(): boolean {
+    const { segments, room } = this.log;
+    if (segments[0].number > this.squeezeUpTo) return false;
+    let waste = 0;
+    for (const { size, liveBytes } of segments) waste += size - SQUEEZE_RATIO * liveBytes - OVERHEAD_BYTES;
+    return waste > room.baseBytes;
   }
 
   /** The next segment to go. The newest header always stays, since it knows the next id. */

@@ -2,8 +2,9 @@ import { join } from 'node:path';
 import { type Cancel, realTimer } from '../../../common/runtime/time.js';
 import { type Body, type Entry, State } from '../../local/entry.js';
 import type { MessageLog, Rewrite } from '../../local/message-log.js';
-import { ensureDir, storageError } from '../disk.js';
+import { type Disk, ensureDir, storageError } from '../disk.js';
 import { FrameWriter } from '../frames.js';
+import type { Reserve } from '../reserve.js';
 import type { Folder } from '../salvage.js';
 import { BodyReader } from './body-reader.js';
 import { type Compactable, Compactor } from './compactor.js';
@@ -42,6 +43,9 @@ export class FileLog implements MessageLog, Compactable {
   readonly segmentBytes: number;
   readonly sets: SetLog;
   compactor!: Compactor;
+  private readonly disk: Disk;
+  /** Whether the write under way must leave the reserve alone. */
+  private sparing = false;
   private readonly out: FrameWriter;
   private readonly bodies: BodyReader;
   private readonly queueTexts = new Map<string, string>();
@@ -52,14 +56,15 @@ export class FileLog implements MessageLog, Compactable {
   private mustRoll = false;
   private closed = false;
 
-  static async open(folder: Folder, options: LogOptions): Promise<FileLog> {
+  static async open(folder: Folder, room: Reserve, options: LogOptions): Promise<FileLog> {
     const dir = join(folder.dir, 'log');
     await ensureDir(folder.disk, dir);
-    return new FileLog(folder, dir, options, await recover(folder, dir));
+    return new FileLog(folder, room, dir, options, await recover(folder, dir));
   }
 
   private constructor(
     private readonly folder: Folder,
+    readonly room: Reserve,
     private readonly dir: string,
     private readonly options: LogOptions,
     readonly recovered: Recovered,
@@ -67,7 +72,8 @@ export class FileLog implements MessageLog, Compactable {
     this.segments = recovered.segments;
     this.sets = recovered.sets;
     this.segmentBytes = options.segmentBytes;
-    this.out = new FrameWriter(folder.disk);
+    this.disk = room.lending(() => (this.sparing ? Infinity : 0));
+    this.out = new FrameWriter(this.disk);
     this.bodies = new BodyReader(folder);
   }
 
@@ -81,6 +87,11 @@ export class FileLog implements MessageLog, Compactable {
       await this.head?.sync().catch((error) => this.rethrow(error));
     };
     this.compactor = new Compactor(this.folder, this, rewrite);
+    this.room.onShortage = () => this.compactor.squeeze();
+    this.room.load = () => ({
+      entries: this.recovered.index.size,
+      movingBytes: this.segments.reduce((most, { liveBytes }) => Math.max(most, liveBytes), 0),
+    });
     this.compactor.poke();
   }
 
@@ -91,19 +102,26 @@ export class FileLog implements MessageLog, Compactable {
     return (full ? this.roll(nextId) : head.sync()).catch((error) => this.rethrow(error));
   }
 
-  write(changes: readonly Entry[], atomic: boolean): Promise<void> | undefined {
+  write(changes: readonly Entry[], atomic: boolean, refusable: boolean): Promise<void> | undefined {
     const head = this.head!;
     const start = head.segment.size;
     const placements: Placement[] = [];
     let setRecords = 0;
+    this.sparing = refusable;
     try {
       head.append(() => {
         setRecords = this.sets.encode(this.out);
         if (setRecords > 0) head.segment.holdsSets = true;
         this.encode(changes, atomic, head.segment, placements);
+        if (refusable) this.room.cover(placements.length, this.out.position - start);
       });
+      this.sparing = true;
+      if (this.options.fsync === 'always' && !this.room.shortage)
+        head.keepPadded(Math.ceil(this.segmentBytes / 16));
     } catch (error) {
       this.rethrow(error);
+    } finally {
+      this.sparing = false;
     }
     this.lastWriteBytes = head.segment.size - start;
     if (this.options.fsync === 'interval') {
@@ -113,7 +131,6 @@ export class FileLog implements MessageLog, Compactable {
       this.cancelSyncTimer ??= realTimer(SYNC_INTERVAL_MS, () => void this.syncInBackground());
       return void this.settle(head.segment, placements, setRecords);
     }
-    head.keepPadded(Math.ceil(this.segmentBytes / 16));
     return head.sync().then(
       () => this.settle(head.segment, placements, setRecords),
       (error) => {
@@ -128,9 +145,16 @@ export class FileLog implements MessageLog, Compactable {
   }
 
   async beforeDelete(segment: Segment): Promise<void> {
-    if (segment.holdsSets) await this.sets.save();
+    if (segment.holdsSets) {
+      this.room.freeing = true;
+      await this.sets.save().finally(() => (this.room.freeing = false));
+    }
     await this.head?.sync();
     await this.bodies.release(segment);
+  }
+
+  endSegment(): void {
+    this.mustRoll = true;
   }
 
   /** For a shutdown, so that an earlier release can open the folder. Reports rather than rejects. */
@@ -177,6 +201,7 @@ export class FileLog implements MessageLog, Compactable {
       this.folder.reporter.fault('The log did not close cleanly', storageError('write to', this.dir, error));
     }
     await head?.close();
+    if (head) this.room.refill();
     await this.bodies.release();
   }
 
@@ -230,7 +255,7 @@ export class FileLog implements MessageLog, Compactable {
     }
     const { number = 0, sealedSize = 0 } = this.segments.at(-1) ?? {};
     const segment = new Segment(this.dir, number + 1);
-    this.head = await Head.create(this.folder.disk, this.out, segment, nextId + ID_BLOCK, sealedSize);
+    this.head = await Head.create(this.disk, this.out, segment, nextId + ID_BLOCK, sealedSize);
     this.segments.push(segment);
     this.mustRoll = false;
     noteNewest(this.folder, segment);

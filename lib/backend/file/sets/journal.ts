@@ -6,7 +6,7 @@ import { show } from '../../../common/describe.js';
 import { DataFormatError } from '../../../common/errors.js';
 import { nextTurn } from '../../../common/runtime/time.js';
 import type { SetChanges } from '../../backend.js';
-import { type Disk, ensureDir, withFile } from '../disk.js';
+import { type Disk, ensureDir, quietly, withFile } from '../disk.js';
 import { FrameReader, type FrameWriter, type Span } from '../frames.js';
 import { makeDurable } from '../salvage.js';
 
@@ -46,17 +46,23 @@ export class Journal {
       if (this.ragged) disk.truncate(fd, position);
       this.ragged = true;
       let turnStart = position;
-      for (const [type, values] of framesOf(changes)) {
-        const json = JSON.stringify(values);
-        writer.seek(fd, position);
-        writer.begin(type, VERSION, 4 + Buffer.byteLength(json));
-        writer.text(json);
-        writer.end();
-        writer.flush();
-        position = writer.position;
-        if (position - turnStart < BYTES_PER_TURN) continue;
-        turnStart = position;
-        await nextTurn();
+      try {
+        for (const [type, values] of framesOf(changes)) {
+          const json = JSON.stringify(values);
+          writer.seek(fd, position);
+          writer.begin(type, VERSION, 4 + Buffer.byteLength(json));
+          writer.text(json);
+          writer.end();
+          writer.flush();
+          position = writer.position;
+          if (position - turnStart < BYTES_PER_TURN) continue;
+          turnStart = position;
+          await nextTurn();
+        }
+      } catch (error) {
+        // What was written of it would keep the disk full.
+        quietly(() => disk.truncate(fd, this.size));
+        throw error;
       }
       await disk.sync(fd);
     });
