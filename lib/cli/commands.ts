@@ -35,10 +35,18 @@ function counted(count: number, verb: string, kind: string, [queue, id]: string[
 
 async function status(engine: Engine): Promise<Output> {
   const queues = await engine.status.queueInfos();
-  const rows = queues.map(({ name, ready, delayed, running, dead, oldestReadyMs, paused, stuck }) => {
-    const notes = [paused ? 'paused' : [], stuck > 0 ? `${stuck} stuck` : []].flat().join(', ');
-    return [name, ready, delayed, running, dead, ready > 0 ? duration(oldestReadyMs) : '', notes];
-  });
+  const rows = queues.map(
+    ({ name, ready, delayed, running, dead, oldestReadyMs, paused, stuck, declared }) => {
+      const notes = [
+        paused ? 'paused' : [],
+        stuck > 0 ? `${stuck} stuck` : [],
+        declared ? [] : 'not declared',
+      ]
+        .flat()
+        .join(', ');
+      return [name, ready, delayed, running, dead, ready > 0 ? duration(oldestReadyMs) : '', notes];
+    },
+  );
   const schedules: string[][] = [];
   for (const { name: queue } of queues) {
     for (const { name, cron, timezone = '', nextAt, data } of await queueOf(engine, queue).schedules()) {

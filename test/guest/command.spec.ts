@@ -125,6 +125,7 @@ describe('the command', () => {
 
     writeFileSync(join(dir, 'queues.json'), '{"version":2,"queues":["a","b"]}');
     expect(await json(['status', '--dir', dir])).toMatchObject([{ name: 'a', ready: 1, declared: false }]);
+    expect(await printed(['status', '--dir', dir])).toMatch(/^a .* not declared$/m);
   });
 
   it('refuses a missing folder, an unknown queue or message and bad JSON, and creates nothing', async () => {

@@ -190,6 +190,7 @@ describeWithRedis('what the instances declare', (redis) => {
       const { logs, mq } = await redis.boot({}, { leaseMs: OWN_LEASE_MS });
       await looks.pop()!();
       expect(logs).toEqual([]);
+      expect(await command('status')).not.toContain('not declared');
 
       await old.app.close();
       await until(() => looks.length === 2);
@@ -203,6 +204,7 @@ describeWithRedis('what the instances declare', (redis) => {
         expect.stringMatching(/"renamed" is no longer declared, but has 1 stored message\(s\)\. /),
       ]);
       expect((await mq.queues()).map(({ declared }) => declared)).toEqual([false, false, true]);
+      expect((await command('status')).match(/^\w+(?=.*not declared)/gm)).toEqual(['d', 'renamed']);
     });
 
     it('is named in the log when its last instance is killed after the first look', async () => {
