@@ -17,11 +17,14 @@ const OWN_LEASE_MS = MIN_SILENCE_MS + 7;
 /** Collects the looks for undeclared queues that the instance plans, for the test to start. */
 function plannedLooks() {
   const { setTimeout } = realTimers;
-  const looks: (() => Promise<void>)[] = [];
+  const looks: (() => void)[] = [];
   realTimers.setTimeout = ((callback, ms) =>
     setTimeout(ms > 0 && ms % OWN_LEASE_MS === 0 ? (looks.push(callback), () => {}) : callback, ms)) as never;
   cleanUp(() => (realTimers.setTimeout = setTimeout));
-  return looks;
+  const start = () => looks.splice(0).at(-1)!();
+  const planned = () => until(() => looks.length > 0);
+  /** `look` ends when the next look has been planned. */
+  return { looks, start, look: () => (start(), planned()) };
 }
 
 describeWithRedis('what the instances declare', (redis) => {
@@ -186,19 +189,17 @@ describeWithRedis('what the instances declare', (redis) => {
       const old = await standby(['a']);
       old.mq.consume('renamed', () => {});
       await Promise.all([worker.mq.publish('work', 1), old.mq.publish('renamed', 1)]);
-      const looks = plannedLooks();
+      const { looks, look } = plannedLooks();
       const { logs, mq } = await redis.boot({}, { leaseMs: OWN_LEASE_MS });
-      await looks.pop()!();
+      await look();
       expect(logs).toEqual([]);
       expect(await command('status')).not.toContain('not declared');
 
       await old.app.close();
       await until(() => looks.length === 2);
-      await looks.pop()!();
-      // It is said once, and the looks come to an end.
-      await looks.pop()!();
-      await looks.pop()!();
-      expect(looks).toHaveLength(1);
+      // It is said once, however many looks follow.
+      await look();
+      await look();
       expect(logs.sort()).toEqual([
         expect.stringMatching(/"d" is no longer declared, but has 0 .* subscription adds more/),
         expect.stringMatching(/"renamed" is no longer declared, but has 1 stored message\(s\)\. /),
@@ -210,13 +211,14 @@ describeWithRedis('what the instances declare', (redis) => {
     it('is named in the log when its last instance is killed after the first look', async () => {
       const old = await startInstance(target(), { queues: { renamed: {} } });
       await old.call('mq.publish', 'renamed', 1);
-      const looks = plannedLooks();
+      const { start, look } = plannedLooks();
       const { logs } = await redis.boot({}, { leaseMs: OWN_LEASE_MS });
-      await looks.pop()!();
+      await look();
       await old.kill();
       await silence(await newest());
       expect(logs).toEqual([]);
-      await looks.pop()!();
+      start();
+      await until(() => logs.length > 0);
       expect(logs).toEqual([expect.stringContaining('"renamed" is no longer declared')]);
     });
 

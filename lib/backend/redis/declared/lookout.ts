@@ -29,20 +29,19 @@ export class Lookout {
   start(round = 0): void {
     this.cancel?.();
     const waitMs = WAITS[round] * Math.max(this.client.leaseMs, MIN_SILENCE_MS);
-    const cancel = realTimer(
-      waitMs,
-      async () => {
-        const again = await this.look().catch(() => true);
-        if (again && this.cancel === cancel && round + 1 < WAITS.length) this.start(round + 1);
-      },
-      false,
-    );
-    this.cancel = cancel;
+    this.cancel = realTimer(waitMs, () => void this.lookAndGoOn(round + 1), false);
   }
 
   stop(): void {
     this.cancel?.();
     this.cancel = undefined;
+  }
+
+  private async lookAndGoOn(next: number): Promise<void> {
+    const { cancel } = this;
+    const again = await this.look().catch(() => true);
+    // It may have been started anew, or stopped, meanwhile.
+    if (again && this.cancel === cancel && next < WAITS.length) this.start(next);
   }
 
   /** Tells whether any queue depends on another instance. */
