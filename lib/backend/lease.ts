@@ -28,7 +28,9 @@ export abstract class Lease {
   /** What the handler threw, or gave to `message.fail`. */
   failure: { error: unknown } | undefined = undefined;
   /** The handler call that it is part of, once that has begun. */
-  run: { readonly argument: unknown; aborted(lease: Lease): void } | undefined = undefined;
+  run:
+    | { readonly argument: unknown; readonly handlerSettled: boolean; aborted(lease: Lease): void }
+    | undefined = undefined;
   /** What the handler was given. */
   message: QueueMessage | undefined = undefined;
   /** For `openTelemetry()`, to which a signal for every message would be the largest cost. */

@@ -48,8 +48,8 @@ export interface RunWorker extends Worker {
 /** One call of a queue's handler, with a message or a batch. It holds its slot until the handler settles. */
 export class Run implements Call<unknown> {
   argument: unknown;
+  handlerSettled = false;
   private readonly beganAt: number;
-  private handlerSettled = false;
   private cancelTimeout: Cancel | undefined;
   /** Set once the run is stuck. */
   private stuck: { cancelWarning: Cancel; cancelAbandon?: Cancel } | undefined;

@@ -82,6 +82,21 @@ describeWithRedis('groups on Redis', (redis) => {
     expect(await leftKeys()).toEqual([]);
   });
 
+  it("are not needed for a retry to wait for another instance's handler that timed out", async () => {
+    const [a, b] = await Promise.all(range(2).map(() => redis.boot({ queues })));
+    const release = gate();
+    const first = a.mq.consume('q', () => release.opened, { timeoutMs: 20, backoff: { delayMs: 0 } });
+    const { id } = await a.mq.publish('q', 'slow');
+    await a.seen('retrying');
+    void first.stop();
+    b.mq.consume('q', () => {});
+    await b.mq.request('q', 'behind it');
+    expect(await b.mq.get('q', id)).toMatchObject({ state: 'ready' });
+    release.open();
+    await b.seen('completed', 2);
+    expect(await leftKeys()).toEqual([]);
+  });
+
   it.each([
     ['ran its first message', false, [1, 2, 3]],
     ['held it for a cancelled handler', true, [2, 3]],

@@ -188,18 +188,6 @@ describeWithRedis('queues on Redis', (redis) => {
     expect(await mq.stats('q')).toMatchObject({ ready: 0, delayed: 2 });
   });
 
-  it('purge the messages behind more due schedules than one operation takes', async () => {
-    const { mq } = await redis.boot({ queues });
-    await Promise.all(range(1001).map((n) => mq.schedule('q', `s${n}`, { cron: '@every 1h' })));
-    await mq.pause('q');
-    const now = jest.spyOn(Date, 'now').mockReturnValue(Date.now() + HOUR);
-    cleanUp(() => now.mockRestore());
-    mq.consume('q', () => {});
-    await until(async () => (await mq.stats('q')).ready >= 1000);
-    const { id } = await mq.publish('q', 1);
-    expect([await mq.purge('q'), await mq.get('q', id)]).toEqual([1, undefined]);
-  });
-
   it('are counted without a look at each schedule, which would hold Redis up', async () => {
     const { mq } = await redis.boot({ queues: { q: { maxSize: 2 } } });
     await Promise.all(range(200).map((n) => mq.schedule('q', `s${n}`, { cron: '@every 1h' })));

@@ -1,6 +1,6 @@
-import { expect, it } from '@jest/globals';
+import { expect, it, jest } from '@jest/globals';
 import { PermanentError } from '../../lib/index.js';
-import { aborted, gate, range, until } from '../support/app.js';
+import { aborted, cleanUp, gate, range, until } from '../support/app.js';
 import { HOUR, items } from '../support/messages.js';
 import { clientOf, describeWithRedis } from '../support/redis.js';
 
@@ -36,6 +36,24 @@ describeWithRedis('what Redis keeps', (redis) => {
     mq.consume('q', () => {}, { maxCompleted: 1 });
     await until(async () => (await kept()).length === 1);
     expect(await kept()).toEqual([11]);
+  });
+
+  it('show no instance what has expired, though no consumer is left to remove it', async () => {
+    const [worker, { mq }] = [await redis.boot(), await redis.boot({ queues: { q: {} } })];
+    const options = { keepDeadMs: HOUR, keepCompletedMs: HOUR };
+    worker.mq.consume('q', ({ data }) => data === 0 && Promise.reject(new PermanentError()), options);
+    const [dead, completed] = await mq.publishMany('q', items(2));
+    await worker.mq.idle().then(() => worker.app.close());
+    const seen = async () => [
+      (await mq.stats('q')).dead,
+      (await mq.list('q', 'completed')).length,
+      (await mq.get('q', dead.id))?.state,
+      (await mq.get('q', completed.id))?.state,
+    ];
+    expect(await seen()).toEqual([1, 1, 'dead', 'completed']);
+    const now = jest.spyOn(Date, 'now').mockReturnValue(Date.now() + HOUR);
+    cleanUp(() => now.mockRestore());
+    expect([...(await seen()), await mq.retryDead('q')]).toEqual([0, 0, undefined, undefined, 0]);
   });
 
   it('remove a queue with all that it can hold, abort its handlers elsewhere, and leave no key', async () => {

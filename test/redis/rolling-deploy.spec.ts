@@ -279,6 +279,24 @@ describeWithRedis('a rolling deploy', (redis) => {
       expect([await publisher.set.claim('a'), await consumer.set.claim('a')]).toEqual([true, false]);
     });
 
+    it('neither doubles nor loses a run of a schedule as one takes over from the other', async () => {
+      const mq = await bootBoth();
+      const start = (instance: Instance) =>
+        instance.run(({ mq, note }) => {
+          globalThis.consumer = mq.consume('q', ({ publishedAt }) => note(publishedAt));
+        });
+      const times = () => ([...publisher.notes, ...consumer.notes] as number[]).sort();
+      await start(publisher);
+      await mq.schedule('q', 's', { cron: '* * * * * *' });
+      await until(() => times().length >= 1);
+      await start(consumer);
+      await until(() => times().length >= 3);
+      await publisher.run(() => globalThis.consumer.stop());
+      await noted(consumer, consumer.notes.length + 1);
+      expect(times()).toEqual(times().map((_, i) => times()[0] + 1000 * i));
+      expect([publisher.logs, consumer.logs]).toEqual([[], []]);
+    });
+
     it('takes over the running messages of a killed instance, and keeps their group in order', async () => {
       const leaseMs = 500;
       const doomed = await startRelease(first);

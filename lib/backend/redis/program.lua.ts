@@ -11,6 +11,8 @@ import { DEDUPE } from './queue/dedupe.lua.js';
 import { GROUPS } from './queue/groups.lua.js';
 import { INSPECT } from './queue/inspect.lua.js';
 import { PUBLISH } from './queue/publish.lua.js';
+import { RETENTION } from './queue/retention.lua.js';
+import { RUNS } from './queue/runs.lua.js';
 import { SCHEDULES } from './queue/schedules.lua.js';
 import { STATES } from './queue/states.lua.js';
 import { WATCH } from './queue/watches.lua.js';
@@ -154,12 +156,14 @@ const source = [
   BULL_FUNCTIONS,
   SCHEDULES,
   STATES,
+  RETENTION,
   GROUPS,
   DEDUPE,
   CAPACITY,
   INSPECT,
   WATCH,
   PUBLISH,
+  RUNS,
   INSTANCES,
   BINDINGS,
   TOPICS,

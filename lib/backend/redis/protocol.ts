@@ -14,6 +14,8 @@ export interface Notices {
   room: { queue: string };
   cancelled: { queue: string; id: string; token: string };
   superseded: { queue: string; id: string; token: string };
+  /** A schedule has been stored, and next runs at that time. */
+  planned: { queue: string; at: number };
   /** A schedule was removed or replaced. */
   scheduleEnded: { queue: string; name: string; from?: string };
   /** The consumer whose declared schedule is stored has left. */
@@ -65,10 +67,6 @@ export interface Job {
   readonly excused?: string;
   /** How many of its turns as a suspect were cut short. */
   readonly overruns?: string;
-  /** Added by the operation `take`, while the job's schedule exists. */
-  readonly schedule?: Schedule;
-  /** Also from `take`: this run must not start, since its schedule's last run still waits. */
-  readonly skipped?: boolean;
 }
 
 export interface Schedule {
@@ -158,7 +156,7 @@ export function toJobDraft(draft: Draft): JobDraft {
   };
 }
 
-/** A schedule's job is stored a run ahead. Its id ends in the time it is for. */
+/** A run of 0.2.0 is the job that its schedule stored ahead. Its id ends in the time it is for. */
 export function publishedAt({ id, rjk, timestamp }: Job): number {
   return Number(rjk === undefined ? timestamp : id.slice(id.lastIndexOf(':') + 1));
 }

@@ -54,6 +54,8 @@ export class RedisStorage implements Storage {
       .on('paused', ({ queue }) => queues.get(queue)?.stopped())
       .on('cancelled', (notice) => queues.get(notice.queue)?.dispatcher.locks.cancelled(notice))
       .on('superseded', (notice) => queues.get(notice.queue)?.dispatcher.locks.superseded(notice))
+      .on('planned', ({ queue, at }) => queues.get(queue)?.dispatcher.runs.planned(at))
+      .on('room', ({ queue }) => queues.get(queue)?.dispatcher.runs.roomFreed())
       .on('scheduleEnded', (notice) => queues.get(notice.queue)?.cron.ended(notice))
       .on('undeclared', (notice) => {
         const queue = queues.get(notice.queue);

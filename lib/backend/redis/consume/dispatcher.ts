@@ -3,6 +3,7 @@ import { RESOLVED } from '../../../common/runtime/pacer.js';
 import { type Dispatcher, Phase, type Worker } from '../../backend.js';
 import { verdict } from '../../crashes.js';
 import { closingError } from '../../errors.js';
+import { Runs } from '../queue/runs.js';
 import { Collected, type Turns } from './collected.js';
 import { Intake } from './intake.js';
 import type { RedisLease, RedisQueueContext } from './lease.js';
@@ -32,6 +33,7 @@ interface HandlerCall {
 export class RedisDispatcher implements Dispatcher<RedisLease> {
   consuming = false;
   readonly locks: Locks;
+  readonly runs: Runs;
   private readonly intake: Intake;
   private readonly upkeep: Upkeep;
   private readonly collected: Collected;
@@ -53,12 +55,18 @@ export class RedisDispatcher implements Dispatcher<RedisLease> {
     });
     this.collected = new Collected(queue, this.locks, turns, () => this.fillSoon());
     this.intake = new Intake(this.locks, () => this.wake());
+    this.runs = new Runs(queue);
     this.upkeep = new Upkeep(queue, this.locks, this);
   }
 
   /** Whether a handler runs here, or an exchange with Redis may yet start one or emit an event. */
   get busy(): boolean {
-    return this.slots.used > 0 || this.intake.asked > 0 || this.locks.owned.size > this.collected.size;
+    return (
+      this.slots.used > 0 ||
+      this.intake.asked > 0 ||
+      this.runs.firing ||
+      this.locks.owned.size > this.collected.size
+    );
   }
 
   /** How long until a batch that is not full starts. */
@@ -86,8 +94,10 @@ export class RedisDispatcher implements Dispatcher<RedisLease> {
       if (!wasConsuming) this.queue.cron.checkAll();
       this.heartbeat();
       this.upkeep.start();
+      this.runs.start();
       return this.look();
     }
+    this.runs.stop();
     if (wasConsuming) void this.locks.send({ op: 'leave' });
     this.fill();
     if (phase >= Phase.Stopped) this.abortAll();
@@ -118,6 +128,7 @@ export class RedisDispatcher implements Dispatcher<RedisLease> {
 
   /** Tells every instance's `idle()` that this queue has a consumer. */
   heartbeat(): void {
+    this.runs.fireIfDue();
     const max = this.queue.settings.rateLimit?.max;
     this.announced = this.collected.resting;
     if (this.consuming) void this.locks.tryCall({ op: 'heartbeat', max, collected: this.announced });

@@ -1,4 +1,4 @@
-import { type Cancel, realTimer } from '../../../common/runtime/time.js';
+import type { Cancel } from '../../../common/runtime/time.js';
 import type { RedisLease } from './lease.js';
 import type { Locks } from './locks.js';
 
@@ -47,7 +47,7 @@ export class Intake {
     if (waitMs !== undefined) {
       this.wakesWhenEmpty = wakes;
       this.cancelTimer?.();
-      if (waitMs > 0) this.cancelTimer = realTimer(waitMs, this.onDue);
+      if (waitMs > 0) this.cancelTimer = this.locks.clock.after(waitMs, this.onDue);
     }
     if (recalls !== this.recalls) for (const lease of leases.splice(0)) lease.requeue();
     receive(leases);

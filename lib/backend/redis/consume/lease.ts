@@ -1,7 +1,6 @@
 import { decode, encode } from '../../../common/codec/codec.js';
 import { show } from '../../../common/describe.js';
 import { CancelledError } from '../../../common/errors.js';
-import { RESOLVED } from '../../../common/runtime/pacer.js';
 import type { QueueSettings } from '../../backend.js';
 import { Lease, type Outcome } from '../../lease.js';
 import type { Meta } from '../../message.js';
@@ -28,7 +27,7 @@ export class RedisLease extends Lease {
   settling = false;
   /** Set while its handler runs, which after a timeout or a cancel is for longer than the lease. */
   handling = false;
-  /** Whether Redis may have pinned its group for that handler. */
+  /** Whether Redis may hold back its group, or its own retry, for that handler. */
   pinsGroup = false;
   /** Whether Redis has been told not to count a death of this instance against it. */
   excused: boolean;
@@ -56,7 +55,7 @@ export class RedisLease extends Lease {
   }
 
   get pin(): Pin {
-    return { id: this.id, token: this.token, group: this.job.group! };
+    return { id: this.id, token: this.token, group: this.job.group ?? `:${this.id}` };
   }
 
   get readyAt(): number {
@@ -78,11 +77,6 @@ export class RedisLease extends Lease {
   /** Returns the job to the queue at no cost in attempts. */
   requeue(): void {
     this.end({ outcome: 'returned' });
-  }
-
-  /** Removes a scheduled run that must not start. */
-  skip(): void {
-    this.end({ outcome: 'completed', attempt: 1 });
   }
 
   /** The job was taken from this instance. */
@@ -119,14 +113,13 @@ export class RedisLease extends Lease {
 
   /** `whenWatched` is called if Redis asks for the result that the settlement left out. */
   private end(settlement: Settlement, stored?: () => void, whenWatched?: () => void): void {
-    const { group } = this.job;
     this.settling = true;
-    if (group === undefined) return this.store(settlement, stored, whenWatched);
-    // A handler that has ended frees its slot just after this, so only then is it known whether it still runs.
-    void RESOLVED.then(() => {
-      this.pinsGroup = this.handling;
-      this.store({ ...settlement, group, handling: this.handling }, stored, whenWatched);
-    });
+    // A message that goes back at a shutdown is not pinned, or it would wait for a process that is gone.
+    const pinnable = this.job.group !== undefined || settlement.outcome !== 'returned';
+    this.pinsGroup = pinnable && this.handling && this.run?.handlerSettled === false;
+    if (this.pinsGroup || this.job.group !== undefined)
+      Object.assign(settlement, { group: this.pin.group, handling: this.pinsGroup });
+    this.store(settlement, stored, whenWatched);
   }
 
   private store(settlement: Settlement, stored?: () => void, whenWatched?: () => void): void {

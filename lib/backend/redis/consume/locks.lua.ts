@@ -5,13 +5,6 @@ local TAKE_BYTES = 1024 * 1024
 -- Nobody announces that the jobs which a take left to another instance are gone, or are its own now.
 local LEFT_JOBS_MS = 250
 
--- A schedule's new run is skipped while its last one still waits for an attempt that counts, as after RetryLater.
-local function isSkipped(q, id, schedule)
-  local lastId = isUpcoming(q, id) and call('HGET', scheduleKey(q, schedule), 'lastId')
-  local state = lastId and stateOf(q, lastId)
-  return (state == 'ready' or state == 'delayed') and tonumber(call('HGET', q[lastId], 'atm') or 0) == 0
-end
-
 -- How many jobs the rate limit lets start, and if none, for how long.
 local function permits(q, limiter)
   local left = limiter.max - (call('GET', q.limiter) or 0)
@@ -32,7 +25,6 @@ local function start(op, q, id, job)
     call('HSET', key, 'excused', job.ats)
   end
   if job.watchers then changed(q, id) end
-  if job.rjk then job.schedule, job.skipped = readSchedule(q, job.rjk), isSkipped(q, id, job.rjk) end
   job.name, job.opts, job.delay, job.data, job.processedOn, job.lastError, job.watchers = nil
   job.id = id
 end
@@ -53,7 +45,7 @@ function ops.take(op, q)
 
   local chosen, unread = readyForCaller(q, count)
   local ids = chosen or call('ZRANGE', q.prioritized, 0, count)
-  local seen, bytes, started = 0, 0, 0
+  local seen, bytes = 0, 0
   while seen < math.min(count, #ids) and bytes < TAKE_BYTES do
     seen = seen + 1
     local id = ids[seen]
@@ -62,15 +54,17 @@ function ops.take(op, q)
     if job.group and firstOfGroup(q, job.group) ~= id then
       -- BullMQ's scripts make a job ready without a look at its group.
       later('ZADD', q[BLOCKED], id, id)
+    elseif job.rjk and isUpcoming(q, id) then
+      -- An earlier release has made it ready, but not taken it.
+      later('ZADD', q.delayed, string.match(id, '%d+$') * DELAY_SCALE, id)
     elseif job.data then
       bytes = bytes + #job.data
       sendPayload(job.data)
       start(op, q, id, job)
       jobs[#jobs + 1] = job
-      if not job.skipped then started = started + 1 end
     end
   end
-  if op.limiter and started > 0 and call('INCRBY', q.limiter, started) == started then
+  if op.limiter and #jobs > 0 and call('INCRBY', q.limiter, #jobs) == #jobs then
     call('PEXPIRE', q.limiter, op.limiter.duration)
   end
   if seen < #ids or unread then return { jobs = jobs, payloads = #jobs } end

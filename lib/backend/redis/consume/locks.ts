@@ -1,4 +1,5 @@
 import { show } from '../../../common/describe.js';
+import type { Clock } from '../../../common/runtime/time.js';
 import { items, type Notices } from '../protocol.js';
 import type { Answer, Loss, QueueOp, QueueOpName } from '../script/operations.js';
 import { RedisLease, type RedisQueueContext } from './lease.js';
@@ -15,6 +16,10 @@ export class Locks {
     private readonly queue: RedisQueueContext,
     private readonly onLost: (lease: RedisLease) => void,
   ) {}
+
+  get clock(): Clock {
+    return this.queue.client.host.clock;
+  }
 
   cancelled(notice: Notices['cancelled']): void {
     this.lose(this.find(notice), 'removed');
@@ -47,15 +52,10 @@ export class Locks {
         mayWait,
       });
       this.failing = false;
-      const scheduled = items(jobs).filter((job) => job.schedule);
-      if (scheduled.length > 0) await this.queue.cron.advance(scheduled);
-      const leases: RedisLease[] = [];
-      for (const [i, job] of items(jobs).entries()) {
+      const leases = items(jobs).map((job, i) => {
         job.data = payloads![i];
-        const lease = new RedisLease(this.queue, job, token, this.owned);
-        if (job.skipped) lease.skip();
-        else leases.push(lease);
-      }
+        return new RedisLease(this.queue, job, token, this.owned);
+      });
       return { leases, waitMs };
     } catch (error) {
       this.report(error);

@@ -30,6 +30,8 @@ function ops.upkeep(op, q)
   for state, max in pairs(op.max) do found.more = removeOldest(q, state, max) or found.more end
   found.more = raised and freeExpiredKeys(q, sliceSize()) or found.more
   found.ready = call('EXISTS', q.wait, q.prioritized) > 0 or call('ZCOUNT', q.delayed, '-inf', lastDue) > 0
+  -- In case nobody announced the schedule, as an earlier release does not.
+  found.runDue = found.ready and call('ZCOUNT', q['repeat'], '-inf', now) > 0
   return found
 end
 

@@ -1,5 +1,7 @@
 import { type Cancel, realTimer, realUptime } from '../../../common/runtime/time.js';
 import { finite } from '../protocol.js';
+import type { Runs } from '../queue/runs.js';
+import type { ByEnd } from '../script/operations.js';
 import type { RedisQueueContext } from './lease.js';
 import type { Locks } from './locks.js';
 
@@ -9,6 +11,7 @@ const REST_MS = 5000;
 /** What the upkeep needs of a dispatcher. */
 interface Consumer {
   readonly consuming: boolean;
+  readonly runs: Runs;
   heartbeat(): void;
   look(): void;
 }
@@ -37,6 +40,7 @@ export class Upkeep {
 
   /** It goes on for as long as there is a consumer, or anything to renew. */
   start(): void {
+    void this.locks.tryCall({ op: 'retain', keep: this.keep });
     this.wake();
     if (!this.cancelTick) this.tick();
   }
@@ -49,6 +53,11 @@ export class Upkeep {
   wake(): void {
     this.wakes++;
     this.restsUntil = 0;
+  }
+
+  private get keep(): ByEnd {
+    const { keepDeadMs, keepCompletedMs } = this.queue.settings;
+    return { dead: finite(keepDeadMs), completed: finite(keepCompletedMs) };
   }
 
   private tick(): void {
@@ -69,10 +78,9 @@ export class Upkeep {
   }
 
   private async maintain(): Promise<void> {
-    const { wakes, restMs, tickMs } = this;
+    const { keep, wakes, restMs, tickMs } = this;
     const { cron, settings } = this.queue;
-    const { keepDeadMs, keepCompletedMs, maxDead, maxCompleted } = settings;
-    const keep = { dead: finite(keepDeadMs), completed: finite(keepCompletedMs) };
+    const { maxDead, maxCompleted } = settings;
     const max = { dead: finite(maxDead), completed: finite(maxCompleted) };
     const times = { restMs, everyMs: tickMs - 1 };
     const restsUntil = realUptime() + restMs - tickMs / 2;
@@ -80,6 +88,7 @@ export class Upkeep {
     if (!found) return;
     this.restsUntil = found.busy || wakes !== this.wakes ? 0 : restsUntil;
     if (found.ready) this.consumer.look();
+    if (found.runDue) this.consumer.runs.fire();
     if (found.misplanned) cron.checkAll();
     if (found.undeclared && this.consumer.consuming) cron.declareIfUnclaimed();
     if (found.more) await this.maintain();

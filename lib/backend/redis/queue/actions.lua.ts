@@ -67,8 +67,7 @@ function actions.revive(q, id)
   call('HDEL', q[id], 'finishedOn', 'processedOn', 'failedReason', 'atm', 'death', 'stc', 'overruns', 'lastError')
   call('HSET', q[id], 'readyAt', now)
   local key, group = unpack(call('HMGET', q[id], 'deid', 'group'))
-  -- The key stays with a newer job, whose data must run last.
-  if key and tonumber(ownerOf(q, key) or 0) < tonumber(id) then call('SET', ownerKey(q, key), id) end
+  if key and not duplicateOf(q, { dedupeKey = key }) then call('SET', ownerKey(q, key), id) end
   if group then rejoinGroup(q, group, id) end
   requeue(q, id)
   return true
@@ -89,9 +88,9 @@ function ops.act(op, q)
     local id = idOf(op, q)
     return id and stateOf(q, id) == state and not isUpcoming(q, id) and act(q, id, state) and 1 or 0
   end
-  -- The due runs of schedules cannot be removed, and may fill a page.
+  -- Jobs stored ahead that an earlier release has made ready cannot be removed, and may fill a page.
   local limit, extra = math.min(op.limit, sliceSize()), state == 'ready' and call('ZCARD', q['repeat']) or 0
-  local ids, done = pageOfIds(q, state, 0, limit + extra), 0
+  local ids, done = pageOfIds(q, state, countExpired(q, state), limit + extra), 0
   for _, id in ipairs(ids) do
     if done < limit and act(q, id, state) then done = done + 1 end
   end

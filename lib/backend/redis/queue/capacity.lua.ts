@@ -21,6 +21,11 @@ local function announceRoom(q)
   announced[q] = true
 end
 
+local function awaitRoom(q)
+  call('SET', q.awaited, 1, 'PX', TICKET_MS)
+  announced[q] = nil
+end
+
 -- A hash that tells which sorted sets hold each ticket: one for each of its queues, and one for its line,
 -- which is the instance's publishes to the same queues.
 local ticketsKey = root .. ':tickets:' .. instance
@@ -69,8 +74,7 @@ local function lackOfRoom(op, bounds, drafts)
   if not (waits or ordered and hasOlderTicket(op, sets[1])) then return nil end
   for _, name in ipairs(names) do
     sets[#sets + 1] = ':queue:' .. name
-    call('SET', queue(name).awaited, 1, 'PX', TICKET_MS)
-    announced[queue(name)] = nil
+    awaitRoom(queue(name))
   end
   storeTicket(op, sets)
   return { waitFor = names }

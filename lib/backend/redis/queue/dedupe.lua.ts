@@ -52,13 +52,14 @@ end
 
 -- The job that an operation means by op.id or op.dedupeKey. A key means its owner, or else its newest job.
 local function idOf(op, q)
-  local id = op.id or ownerOf(q, op.dedupeKey)
+  if op.id then return op.id end
+  local id, below = ownerOf(q, op.dedupeKey), op.dedupeKey .. '!'
   while not id do
-    local member = call('ZREVRANGEBYLEX', q.keyed, '(' .. op.dedupeKey .. '!', '[' .. op.dedupeKey .. ' ', 'LIMIT', 0, 1)[1]
-    if not member then return nil end
-    id = string.match(member, ' 0*(%d+)$')
+    below = call('ZREVRANGEBYLEX', q.keyed, '(' .. below, '[' .. op.dedupeKey .. ' ', 'LIMIT', 0, 1)[1]
+    if not below then return nil end
+    id = string.match(below, ' 0*(%d+)$')
     -- An earlier release removes jobs without knowing of the index.
-    if call('EXISTS', q[id]) == 0 then id = indexByKey(q, op.dedupeKey, id, false) end
+    if call('EXISTS', q[id]) == 0 or finishedStateOf(q, id) == 'expired' then id = indexByKey(q, op.dedupeKey, id, false) end
   end
   return id
 end

@@ -27,18 +27,20 @@ local function reorderGroup(q, group, id)
   if call('ZADD', groupKey(q, group), 'XX', 'CH', id, id) == 1 then unblock(q, firstOfGroup(q, group)) end
 end
 
--- The job that comes first goes to the back of the queue, which is how groups take turns. One that only waited
--- for its own pin keeps its place.
+-- The job that comes first goes to the back of the queue, which is how groups take turns. But a turn is not
+-- over when a pin leaves and its job stays.
 local function leaveGroup(q, group, member)
   local first, second = unpack(call('ZRANGE', groupKey(q, group), '0', '1'))
   call('ZREM', groupKey(q, group), member)
   if first ~= member or not tonumber(second) then return end
-  if string.match(member, '^%d+') ~= second then call('HSET', q[second], 'turn', nextId(q)) end
+  local pinned = string.match(member, '^(%d+) ')
+  if not (pinned and call('ZSCORE', groupKey(q, group), pinned)) then call('HSET', q[second], 'turn', nextId(q)) end
   unblock(q, second)
 end
 
 -- A pin stands first in a group for a handler that still runs after its lease has ended. It lasts until its
 -- instance releases it or stops renewing it. The key 'holds' has the pins by the time at which they end.
+-- A job without a group is pinned in one of its own, ':<id>', and names the pin in its field 'pin'.
 local function pinOf(lease)
   return lease.id .. ' ' .. lease.token .. ' ' .. lease.group
 end
@@ -46,10 +48,17 @@ end
 local function pinGroup(q, lease)
   call('ZADD', groupKey(q, lease.group), PINNED, pinOf(lease))
   call('ZADD', q.holds, serverTime() + leaseMs, pinOf(lease))
+  if lease.group ~= ':' .. lease.id then return end
+  call('ZADD', groupKey(q, lease.group), RUNNING, lease.id)
+  call('HSET', q[lease.id], 'pin', pinOf(lease))
 end
 
 local function unpin(q, pin)
-  if call('ZREM', q.holds, pin) == 1 then leaveGroup(q, string.match(pin, '[^ ]+$'), pin) end
+  if call('ZREM', q.holds, pin) == 0 then return end
+  local id, group = string.match(pin, '^([^ ]+) .* ([^ ]+)$')
+  if group ~= ':' .. id then return leaveGroup(q, group, pin) end
+  call('DEL', groupKey(q, group))
+  unblock(q, id)
 end
 
 local function unpinExpired(q)

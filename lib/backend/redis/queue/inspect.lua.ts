@@ -1,5 +1,6 @@
 /** Counting and listing. A blocked job counts as ready, and so does a delayed one that is due. */
 export const INSPECT = /* lua */ `
+-- Without 'op', expired jobs may be counted.
 function ops.count(op, q)
   local due, blocked = call('ZCOUNT', q.delayed, '-inf', lastDue), call('ZCARD', q[BLOCKED])
   local counts = {
@@ -11,11 +12,14 @@ function ops.count(op, q)
     completed = call('ZCARD', q.completed),
     paused = call('HEXISTS', q.meta, 'paused') == 1,
   }
+  for state in pairs(finishedSets) do
+    if op and counts[state] > 0 then counts[state] = counts[state] - countExpired(q, state) end
+  end
   -- The jobs that schedules have stored ahead do not count. Once one of them is not due, neither are the rest.
   local schedules = call('ZCARD', q['repeat'])
   for rank = 0, schedules - 1 do
     local name, time = unpack(call('ZRANGE', q['repeat'], rank, rank, 'WITHSCORES'))
-    local score = call('ZSCORE', q.delayed, 'repeat:' .. name .. ':' .. time)
+    local score = call('ZSCORE', q.delayed, aheadId(name, time))
     if score and tonumber(score) > lastDue then
       counts.delayed = math.max(0, counts.delayed - (schedules - rank))
       break
@@ -29,9 +33,8 @@ local function stateOf(q, id)
   local score = call('ZSCORE', q.delayed, id)
   if score then return tonumber(score) <= lastDue and 'ready' or 'delayed', score end
   if call('ZSCORE', q.prioritized, id) then return 'ready' end
-  for state, set in pairs(finishedSets) do
-    if call('ZSCORE', q[set], id) then return state end
-  end
+  local finished = finishedStateOf(q, id)
+  if finished then return finished ~= 'expired' and finished or nil end
   if call('LPOS', q.active, id) then return 'running' end
   return call('EXISTS', q[id]) == 1 and 'ready' or nil
 end
@@ -101,7 +104,9 @@ local function pageOfIds(q, state, skip, limit)
   elseif state == 'delayed' then
     fromSet(q.delayed, due)
   elseif state == 'running' then
-    fromList(q.active)
+    local all = call('LRANGE', q.active, 0, -1)
+    table.sort(all, function(a, b) return #a < #b or #a == #b and a < b end)
+    for i = skip + 1, math.min(#all, skip + limit) do ids[#ids + 1] = all[i] end
   else
     fromSet(q[finishedSets[state]], 0)
   end
@@ -111,7 +116,7 @@ end
 -- The ids of a page that ends at op.limit or op.bytes. It is empty while due jobs must first be put in their places.
 function ops.list(op, q)
   if op.state == 'ready' and promoteDue(q) then return { ids = {}, more = true } end
-  local found, ids, bytes = pageOfIds(q, op.state, op.offset, op.limit), {}, 0
+  local found, ids, bytes = pageOfIds(q, op.state, op.offset + countExpired(q, op.state), op.limit), {}, 0
   for i, id in ipairs(found) do
     if bytes >= op.bytes then break end
     ids[i], bytes = id, bytes + call('HSTRLEN', q[id], 'data')

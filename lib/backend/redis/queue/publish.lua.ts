@@ -54,7 +54,7 @@ local function add(q, draft)
   local existing, completed = duplicateOf(q, draft)
   local id = existing or create(q, draft)
   if completed then
-    local result = draft.replyTo and call('HGET', q[id], 'returnvalue') or ''
+    local result = draft.replyTo and finishedStateOf(q, id) == 'completed' and call('HGET', q[id], 'returnvalue') or ''
     answer(draft.replyTo, cjson.encode({ result = result ~= '' and result or nil }))
   else
     if existing and draft.latest then replace(q, id, draft) end

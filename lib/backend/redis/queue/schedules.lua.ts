@@ -1,6 +1,9 @@
 import { flipPriority } from '../protocol.js';
 
-/** A schedule is a job scheduler of BullMQ, which keeps one job stored ahead for its next run. */
+/**
+ * A schedule is a job scheduler of BullMQ, which keeps one job stored ahead among the delayed. Releases up to 0.2.0
+ * take that job as the run, and their schedule would end without it. This one hides it, and never starts it.
+ */
 export const SCHEDULES = /* lua */ `
 -- Clocks that differ by no more than this are taken to agree.
 local CLOCK_SKEW_MS = 2000
@@ -13,11 +16,19 @@ local function scheduleKey(q, name)
   return q['repeat'] .. ':' .. name
 end
 
+local function aheadId(name, time)
+  return 'repeat:' .. name .. ':' .. time
+end
+
+local function sameTimes(a, b)
+  return a.cron == b.cron and a.timezone == b.timezone
+end
+
 -- The ids of the jobs stored ahead, as a set.
 local function upcoming(q)
   local ids = {}
   for name, time in pairs(record(call('ZRANGE', q['repeat'], 0, -1, 'WITHSCORES'))) do
-    ids['repeat:' .. name .. ':' .. time] = true
+    ids[aheadId(name, time)] = true
   end
   return ids
 end
@@ -61,6 +72,7 @@ local function plan(q, op, schedule, replacedAt)
   if lastId then call('HSET', scheduleKey(q, op.name), 'lastId', lastId) end
   register(q)
   notePlan(q, op.name, schedule.lastAt)
+  notify({ type = 'planned', queue = q.name, at = args[1] })
 end
 
 -- Other instances must not bring back what they had stored, should Redis lose its data.
@@ -72,9 +84,9 @@ end
 function ops.schedule(op, q)
   if op.interval then raiseFormat() end
   local old = readSchedule(q, op.name)
-  local sameTimes = old and old.cron == op.cron and old.timezone == op.timezone
-  if old and not (sameTimes and old.data == op.data) then announceEnd(op) end
-  if not sameTimes then return plan(q, op, op, old and old.nextAt) end
+  local keepsTimes = old and sameTimes(old, op)
+  if old and not (keepsTimes and old.data == op.data) then announceEnd(op) end
+  if not keepsTimes then return plan(q, op, op, old and old.nextAt) end
   -- Adding it again would erase a run that was missed while no consumer was up.
   if old.data ~= op.data then
     local key = scheduleKey(q, op.name)
@@ -87,17 +99,9 @@ end
 -- Moves the run that is planned for op.wrongAt, unless it has been taken or moved.
 function ops.replan(op, q)
   local old = readSchedule(q, op.name)
-  if old and old.nextAt == op.wrongAt and not call('LPOS', q.active, 'repeat:' .. op.name .. ':' .. old.nextAt) then
+  if old and old.nextAt == op.wrongAt and not call('LPOS', q.active, aheadId(op.name, old.nextAt)) then
     plan(q, op, old, old.nextAt)
   end
-end
-
--- Stores the run after job op.id, unless that has been done.
-function ops.advance(op, q)
-  local args = { freeTime(q, op), op.name, '', runOptions(), now, q[''], op.id }
-  if not bull.updateJobScheduler(q, args, q[op.id]) then return end
-  notePlan(q, op.name, op.lastAt)
-  if not op.skipped then call('HSET', scheduleKey(q, op.name), 'lastId', op.id) end
 end
 
 function ops.unschedule(op, q)

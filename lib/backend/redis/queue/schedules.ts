@@ -3,15 +3,7 @@ import { intervalOf, nextRun, planRun } from '../../../common/cron.js';
 import { show } from '../../../common/describe.js';
 import type { ScheduleInfo } from '../../../types/queue.js';
 import { DECLARED_SCHEDULE, type ScheduleDraft } from '../../backend.js';
-import {
-  fromKeyName,
-  items,
-  type Job,
-  type Notices,
-  publishedAt,
-  type Schedule,
-  toKeyName,
-} from '../protocol.js';
+import { fromKeyName, items, type Notices, type Schedule, toKeyName } from '../protocol.js';
 import type { Plan, QueueOp, QueueOpName } from '../script/operations.js';
 import type { QueueClient } from '../script/queue-client.js';
 
@@ -74,16 +66,6 @@ export class RedisSchedules {
       return { name: fromKeyName(name), cron, timezone, data: decode(data), nextAt: Number(nextAt) };
     });
     return infos.sort((a, b) => (a.name < b.name ? -1 : 1));
-  }
-
-  /** Whoever takes a schedule's job stores the next, however many runs were missed. */
-  advance(jobs: readonly Job[]): Promise<void> {
-    return this.each(jobs, (job) => {
-      const { name, cron, timezone } = job.schedule!;
-      const lastAt = publishedAt(job);
-      const nextAt = planRun(cron, timezone, this.queue.client.host.clock.now(), lastAt, lastAt);
-      this.send({ op: 'advance', id: job.id, name, lastAt, nextAt, skipped: job.skipped });
-    });
   }
 
   /** Corrects the times that were worked out by a wrong clock, or in another time zone. */

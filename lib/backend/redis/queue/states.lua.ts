@@ -54,7 +54,7 @@ local function enqueue(q, id, job, dueAt)
   if dueAt and dueAt > now then
     later('ZADD', q.delayed, dueAt * DELAY_SCALE + #id, id)
     wake(q)
-  elseif job.group and firstOfGroup(q, job.group) ~= id then
+  elseif job.group and firstOfGroup(q, job.group) ~= id or job.pin and call('ZSCORE', q.holds, job.pin) then
     later('ZADD', q[BLOCKED], id, id)
   else
     later('ZADD', q.prioritized, placeOf(job.priority, tonumber(job.turn or id)), id)
@@ -62,7 +62,7 @@ local function enqueue(q, id, job, dueAt)
   end
 end
 
-local PLACE_FIELDS = { 'priority', 'turn', 'group' }
+local PLACE_FIELDS = { 'priority', 'turn', 'group', 'pin' }
 
 -- The same, for a job that has yet to be read.
 local function requeue(q, id, dueAt)
@@ -84,7 +84,7 @@ local function dequeue(q, id)
 end
 
 -- Makes the jobs ready that are due, and those that BullMQ has recovered from a crash. Tells whether any are left,
--- and otherwise when the next is due. Only a consumer may do that to the job that a schedule has stored ahead.
+-- and otherwise when the next is due. The jobs that schedules have stored ahead stay where they are.
 local function promoteDue(q, consuming)
   if consuming then
     local recovered = call('LRANGE', q.wait, 0, sliceSize() - 1)
@@ -92,17 +92,20 @@ local function promoteDue(q, consuming)
     for _, id in ipairs(recovered) do requeue(q, id) end
     if spend(recovered) then return true end
   end
-  local score = tonumber(call('ZRANGE', q.delayed, '0', '0', 'WITHSCORES')[2])
-  if not score or score > lastDue then return false, score and math.floor(score / DELAY_SCALE) end
-  local due, any = call('ZRANGEBYSCORE', q.delayed, '-inf', lastDue, 'LIMIT', 0, sliceSize()), false
-  for _, id in ipairs(due) do
-    if consuming or not isUpcoming(q, id) then
-      later('ZREM', q.delayed, id)
-      requeue(q, id)
-      any = true
+  local staying = 0
+  while true do
+    local score = tonumber(call('ZRANGE', q.delayed, staying, staying, 'WITHSCORES')[2])
+    if not score or score > lastDue then return false, score and math.floor(score / DELAY_SCALE) end
+    local due, before = call('ZRANGEBYSCORE', q.delayed, '-inf', lastDue, 'LIMIT', staying, sliceSize()), staying
+    for _, id in ipairs(due) do
+      if isUpcoming(q, id) then
+        staying = staying + 1
+      else
+        later('ZREM', q.delayed, id)
+        requeue(q, id)
+      end
     end
+    if spend(due) and staying - before < #due then return true end
   end
-  if spend(due) or not any then return any end
-  return promoteDue(q, consuming)
 end
 `;

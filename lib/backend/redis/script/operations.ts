@@ -30,7 +30,9 @@ export type Plan = {
   interval?: boolean;
 };
 export type SetChange = { cleared?: boolean; added: List<string>; deleted: List<string> };
-type ByEnd = { dead?: number; completed?: number };
+export type DueRun = { name: string; cron: string; timezone?: string; plannedAt: string };
+export type PlannedRun = DueRun & { nextAt: number };
+export type ByEnd = { dead?: number; completed?: number };
 
 export interface Settlement {
   outcome: 'completed' | 'dead' | 'retrying' | 'returned';
@@ -50,7 +52,7 @@ export interface Settlement {
   ending?: string;
   resultLeftOut?: boolean;
   publishes?: { queue: string; draft: JobDraft }[];
-  /** For a job of a group, and whether its handler still runs. */
+  /** For a job of a group or one to be pinned, and whether its handler still runs. */
   group?: string;
   handling?: boolean;
 }
@@ -92,16 +94,24 @@ interface OnQueue {
   heartbeat: [{ max?: number; collected: number }, void];
   leave: [unknown, void];
   startsInMs: [{ id?: string }, number | undefined];
+  retain: [{ keep: ByEnd }, void];
   upkeep: [
     { keep: ByEnd; max: ByEnd; restMs: number; everyMs: number; declares: boolean },
-    { busy: boolean; more?: boolean; ready: boolean; misplanned: boolean; undeclared?: boolean },
+    {
+      busy: boolean;
+      more?: boolean;
+      ready: boolean;
+      runDue: boolean;
+      misplanned: boolean;
+      undeclared?: boolean;
+    },
   ];
 
   schedule: [Plan, Schedule | undefined];
   declareSchedule: [(Plan | { name: string }) & { ifUnclaimed: boolean }, void];
   unschedule: [{ name: string }, boolean];
   replan: [{ name: string; wrongAt: string; nextAt: number }, void];
-  advance: [{ id: string; name: string; lastAt: number; nextAt: number; skipped?: boolean }, void];
+  fire: [{ runs: PlannedRun[]; maxSize?: number }, { due: List<DueRun>; full?: boolean; nextAt?: string }];
   schedules: [unknown, List<Schedule>];
   checkSchedules: [unknown, List<Schedule>];
 }
