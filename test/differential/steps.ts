@@ -1,0 +1,187 @@
+// What the differential test draws from. A feature joins it with a row in one of the three tables.
+import fc from 'fast-check';
+import { type MessageRef, PermanentError, type QueueOptions, RetryLater } from '../../lib/index.js';
+import type { Side } from './side.js';
+
+const of = fc.constantFrom;
+/** Leaves a field out but for once in `times`, and shrinks towards that. */
+const rarely = <T>(times: number, arbitrary: fc.Arbitrary<T>) =>
+  fc.oneof(
+    { withCrossShrink: true },
+    { weight: times - 1, arbitrary: fc.constant(undefined) },
+    { weight: 1, arbitrary },
+  );
+const record = <T>(fields: { [K in keyof T]: fc.Arbitrary<T[K]> }) =>
+  fc.record(fields).map((all) => JSON.parse(JSON.stringify(all)) as T);
+
+/** `jobs` is published to, and `audit` is a durable subscription. */
+const queue = of('jobs', 'jobs', 'jobs', 'jobs', 'jobs', 'audit');
+const key = of('k', 'l:é');
+const delay = of(1000, 2000, 5000);
+/** A message by its dedupe key, or by how many have been seen since. */
+const message = fc.oneof({ weight: 4, arbitrary: fc.nat(5) }, key);
+type Message = number | string;
+
+export const QUEUE_OPTIONS = record({
+  concurrency: rarely(2, of(2, 3)),
+  attempts: of(1, 2, 3),
+  backoff: record({ delayMs: of(0, 1000), jitter: of(0) }),
+  timeoutMs: rarely(4, of(1507)),
+  abandonMs: rarely(4, of(1013)),
+  maxSize: rarely(3, of(2, 4)),
+  whenFull: rarely(2, of('reject' as const)),
+  // What waits for a batch to fill is ready in one process, but running on Redis.
+  batch: rarely(5, record({ size: of(2, 3), waitMs: of(0) })),
+  keepDeadMs: rarely(3, of(0, 3000)),
+  maxDead: rarely(4, of(1, 2)),
+  keepCompletedMs: rarely(2, of(3000, 60_000)),
+  maxCompleted: rarely(4, of(1, 2)),
+}).map((options): QueueOptions => ({
+  ...options,
+  whenFull: options.maxSize ? options.whenFull : undefined,
+  maxDead: options.keepDeadMs === 0 ? undefined : options.maxDead,
+}));
+
+const PUBLISH_OPTIONS = record({
+  priority: rarely(3, of(1, 0, -1)),
+  delayMs: rarely(5, delay),
+  /** From now. */
+  at: rarely(12, of(-1000, 3000)),
+  group: rarely(2, of('g', 'h h')),
+  attempts: rarely(6, of(1, 2)),
+  headers: rarely(6, record({ trace: of('a', 'b') })),
+  signal: rarely(8, of(true)),
+  dedupe: rarely(
+    2,
+    record({ dedupeKey: key, dedupe: rarely(2, of('latest' as const)), dedupeMs: rarely(3, of(4000)) }),
+  ),
+});
+type Drawn<A> = A extends fc.Arbitrary<infer T> ? T : never;
+
+function optionsOf(side: Side, { at, signal, dedupe, ...rest }: Drawn<typeof PUBLISH_OPTIONS>) {
+  if (signal) side.aborts.push(new AbortController());
+  return {
+    ...rest,
+    ...dedupe,
+    ...(at && { at: new Date(side.clock.now() + at), delayMs: undefined }),
+    ...(signal && { signal: side.aborts.at(-1)!.signal }),
+  };
+}
+
+const refOf = (side: Side, queue: string, message: Message): MessageRef =>
+  typeof message === 'string' ? { dedupeKey: message } : side.id(queue, message);
+const idOf = (side: Side, queue: string, back?: number) =>
+  back === undefined ? undefined : side.id(queue, back);
+
+/** Ends one of the handler calls under way. */
+const end = (side: Side, queue: string, index: number) =>
+  side.running(queue).splice(index % side.running(queue).length, 1)[0] as
+    ReturnType<Side['running']>[0] | undefined;
+const call = { queue, index: fc.nat(2) };
+
+/** A step: how often it is drawn, its arguments, and what it does. What it returns or throws is compared. */
+function row<T>(
+  weight: number,
+  fields: { [K in keyof T]: fc.Arbitrary<T[K]> },
+  run: (side: Side, args: T) => unknown,
+) {
+  return { weight, args: record(fields), run };
+}
+
+export const STEPS = {
+  publish: row(16, { options: PUBLISH_OPTIONS }, (side, { options }) =>
+    side.mq.publish('jobs', side.step, optionsOf(side, options)),
+  ),
+  publishMany: row(4, { items: fc.array(PUBLISH_OPTIONS, { maxLength: 4 }) }, (side, { items }) =>
+    side.mq.publishMany(
+      'jobs',
+      items.map((options, i) => ({ data: [side.step, i], ...optionsOf(side, options) })),
+    ),
+  ),
+  request: row(3, { options: PUBLISH_OPTIONS }, (side, { options }) =>
+    side.mq.request('jobs', side.step, optionsOf(side, options)),
+  ),
+  topic: row(4, { topic: of('audit.a', 'audit.b', 'other'), options: PUBLISH_OPTIONS }, (side, args) =>
+    side.app.topics.publish(args.topic, side.step, optionsOf(side, args.options)),
+  ),
+  abort: row(1, {}, (side) => side.aborts.shift()?.abort()),
+
+  complete: row(12, call, (side, { queue, index }) => end(side, queue, index)?.resolve(side.step)),
+  fail: row(7, call, (side, { queue, index }) => end(side, queue, index)?.reject(new Error(`${side.step}`))),
+  failForGood: row(4, call, (side, { queue, index }) =>
+    end(side, queue, index)?.reject(new PermanentError(`${side.step}`)),
+  ),
+  retryLater: row(3, { ...call, ms: of(0, 1000, 3000), wholeQueue: rarely(3, of(true)) }, (side, args) =>
+    end(side, args.queue, args.index)?.reject(new RetryLater(args.ms, { wholeQueue: args.wholeQueue })),
+  ),
+  failOneOfBatch: row(1, { queue }, (side, { queue }) =>
+    side.running(queue)[0]?.messages.at(-1)!.fail?.(new Error('One')),
+  ),
+  progress: row(2, { queue }, (side, { queue }) => side.running(queue)[0]?.messages[0].progress(side.step)),
+  advance: row(8, { ms: of(1000, 1, 2000, 5000) }, (side, { ms }) => side.advance(ms)),
+
+  consume: row(3, {}, (side) => {
+    if (!side.consumers.has('jobs'))
+      side.consumers.set('jobs', side.mq.consume('jobs', side.handlerOf('jobs'), side.options));
+  }),
+  stop: row(1, {}, async (side) => {
+    // On Redis only a consumer fires them.
+    for (const { name } of await side.mq.schedules('jobs')) await side.mq.unschedule('jobs', name);
+    const consumer = side.consumers.get('jobs');
+    side.consumers.delete('jobs');
+    return consumer?.stop();
+  }),
+  setConcurrency: row(1, { queue, to: of(1, 2, 4) }, ({ mq }, { queue, to }) => mq.setConcurrency(queue, to)),
+  pause: row(1, { queue }, ({ mq }, { queue }) => mq.pause(queue)),
+  resume: row(3, { queue }, ({ mq }, { queue }) => mq.resume(queue)),
+  cancel: row(4, { queue, message }, (side, { queue, message }) =>
+    side.mq.cancel(queue, refOf(side, queue, message)),
+  ),
+  promote: row(3, { queue, message: rarely(2, message) }, (side, { queue, message }) =>
+    side.mq.promote(queue, message === undefined ? message : refOf(side, queue, message)),
+  ),
+  purge: row(1, { queue }, ({ mq }, { queue }) => mq.purge(queue)),
+  retryDead: row(5, { queue, back: rarely(3, fc.nat(5)) }, (side, { queue, back }) =>
+    side.mq.retryDead(queue, idOf(side, queue, back)),
+  ),
+  removeDead: row(1, { queue, back: rarely(2, fc.nat(5)) }, (side, { queue, back }) =>
+    side.mq.removeDead(queue, idOf(side, queue, back)),
+  ),
+  removeQueue: row(2, {}, (side) => side.mq.removeQueue('jobs')),
+  // Their times never meet, as nothing says which of two schedules fires first.
+  schedule: row(2, { odd: fc.nat(1), every: of(2, 4), data: of('x', 'y') }, (side, { odd, every, data }) => {
+    const cron = `${odd}-59/${every} * * 1 6 *`;
+    if (side.consumers.has('jobs')) return side.mq.schedule('jobs', `s:${odd}`, { cron, data });
+  }),
+  unschedule: row(1, { odd: fc.nat(1) }, ({ mq }, { odd }) => mq.unschedule('jobs', `s:${odd}`)),
+
+  watch: row(3, { queue, message }, (side, { queue, message }) => {
+    const channel = `watch of step ${side.step}`;
+    const note = (value: unknown) => side.note(channel, queue, value);
+    side.mq
+      .watch(queue, refOf(side, queue, message))
+      .subscribe({ next: note, error: note, complete: () => note('end') });
+  }),
+  get: row(3, { queue, message }, (side, { queue, message }) =>
+    side.mq.get(queue, refOf(side, queue, message)),
+  ),
+  page: row(1, { queue, offset: fc.nat(3), limit: fc.nat(3) }, ({ mq }, { queue, ...page }) =>
+    mq.list(queue, 'ready', page),
+  ),
+  // Not after every step, since a listing can tidy up, and so hide a fault.
+  look: row(5, { queue }, async ({ mq }, { queue }) => {
+    const seen = { queues: await mq.queues(), schedules: await mq.schedules(queue) };
+    for (const state of ['dead', 'completed', 'running', 'delayed', 'ready'] as const)
+      seen[state] = await mq.list(queue, state);
+    return seen;
+  }),
+};
+
+export type Step = { do: keyof typeof STEPS; queue?: string };
+
+export const STEP = fc.oneof(
+  ...Object.entries(STEPS).map(([name, { weight, args }]) => ({
+    weight,
+    arbitrary: (args as fc.Arbitrary<object>).map((drawn) => ({ do: name, ...drawn }) as Step),
+  })),
+);
