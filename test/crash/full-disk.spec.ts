@@ -1,5 +1,5 @@
 import { afterEach, describe, expect, it, jest } from '@jest/globals';
-import { readFileSync, rmSync } from 'node:fs';
+import { readdirSync, readFileSync, rmSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { realDisk } from '../../lib/backend/file/disk.js';
 import { PubSubService } from '../../lib/index.js';
@@ -140,6 +140,18 @@ describe.each(['interval', 'always'] as const)('a full disk, with fsync %s', (fs
     await settle(rig, disk, rig.commit);
     await expectRecovered(rig, disk);
   });
+});
+
+it('a guest that purges a stopped application frees the space before it ends', async () => {
+  const dir = tempDir();
+  const first = await owner(dir);
+  await first.mq.publishMany('q', items(2, 'x'.repeat(9e6)));
+  await first.app.close();
+  const { app, mq } = await guest(dir);
+  await mq.purge('q');
+  await app.close();
+  const files = ['reserve', ...readdirSync(join(dir, 'log')).map((name) => `log/${name}`)];
+  expect(files.reduce((sum, file) => sum + statSync(join(dir, file)).size, 0)).toBeLessThan(1e6);
 });
 
 describe('on a real folder that takes no bytes', () => {

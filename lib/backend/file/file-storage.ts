@@ -1,5 +1,6 @@
 import { join } from 'node:path';
 import { show } from '../../common/describe.js';
+import { within } from '../../common/runtime/time.js';
 import {
   type Entrance,
   type Host,
@@ -22,6 +23,8 @@ import { Reserve } from './reserve.js';
 import type { Folder } from './salvage.js';
 import { FileSets } from './sets/file-sets.js';
 import { SubscriptionRecord } from './subscriptions.js';
+
+const LAST_COMPACTION_MS = 5000;
 
 export interface FileStorageOptions extends LogOptions, Omit<Folder, 'reporter'> {
   /** Tests with small segments make the reserve's margins small too. */
@@ -113,6 +116,8 @@ export class FileStorage extends LocalStorage {
 
   override async close(): Promise<void> {
     if (await this.sets.emptyLog()) await this.log.dropSetRecords();
+    // The command ends before compaction's timer, and may have been run in order to free the disk.
+    if (this.host.guest && this.log.written) await within(LAST_COMPACTION_MS, this.log.compactor.run());
     await this.log.compactor.stop();
     await super.close();
     await this.sets.close();

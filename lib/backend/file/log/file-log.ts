@@ -81,6 +81,10 @@ export class FileLog implements MessageLog, Compactable {
     return this.sets.dirty || this.mustRoll;
   }
 
+  get written(): boolean {
+    return this.head !== undefined;
+  }
+
   attach(rewrite: Rewrite): void {
     this.sets.sync = async () => {
       await rewrite([]);
