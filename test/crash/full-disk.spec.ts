@@ -96,7 +96,8 @@ describe.each(['interval', 'always'] as const)('a full disk, with fsync %s', (fs
     await quiet(disk);
     expect(failures).toBeGreaterThan(0);
     expect(failures).toBeLessThan(count);
-    rig.set.addMany(range(3000).map(String));
+    for (let i = 0; await rig.set.claim(`${i}`.padEnd(200)).catch(() => false);) i++;
+    rig.set.add('x'.repeat(300));
     await expect(rig.set.flush()).rejects.toMatchObject(FULL);
     expect(await rig.mq.purge('q')).toBe(count);
     await rig.compact();
