@@ -93,9 +93,9 @@ export interface Storage {
   idle(): Promise<number>;
   /**
    * For a `request` in a shutdown: at least how long until a handler, here or elsewhere, starts that message,
-   * or without an id any of the queue. It is 0 if one has, and `Infinity` if none will.
+   * which has no id until it is stored. It is 0 if one has, and `Infinity` if none will.
    */
-  startsInMs?(queue: string, id: string | undefined): Promise<number>;
+  startsInMs(queue: string, id: string | undefined): Promise<number>;
   /** Sets have been flushed. Leaves no timer, file, lock or socket, and reports rather than rejects. */
   close(): Promise<void>;
 }

@@ -36,15 +36,11 @@ export function guestQueue(
   }
 
   /** An answer cannot follow a message from one owner to the next, so it is published only to an application. */
-  async function request(draft: Draft): Promise<PublishResult> {
-    const options = { signals: draft.signal && [draft.signal], endless: true };
+  async function request(draft: Draft, onPart: (stored: unknown) => void): Promise<unknown> {
+    const options = { signals: draft.signal && [draft.signal], endless: true, onPart };
     for (let waitedMs = 0; host.phase < Phase.Stopped; waitedMs += REQUEST_RETRY_MS) {
       const result = await call<string | false>('request', { draft: sendable(draft) }, options);
-      if (result !== false) {
-        draft.reply!.resolve(decode(result));
-        // Nobody reads the id of a request.
-        return { id: '', duplicate: false };
-      }
+      if (result !== false) return decode(result);
       if (waitedMs === REQUEST_WARNING_MS) {
         host.reporter.warn(`A request to queue ${show(queue)} waits for the application to start.`);
       }
@@ -66,7 +62,13 @@ export function guestQueue(
     watch: refuse,
     declareSchedule: refuse,
     publish(draft) {
-      if (draft.reply) return request(draft);
+      const { reply } = draft;
+      // An owner of release 0.2.0 does not say when a request is stored, and then this never resolves.
+      if (reply) {
+        return new Promise((stored) => {
+          request(draft, (result) => stored(result as PublishResult)).then(reply.resolve, reply.reject);
+        });
+      }
       return call('publish', { draft: sendable(draft) }, { signals: draft.signal && [draft.signal] });
     },
     async publishMany(drafts) {

@@ -113,6 +113,16 @@ export class GuestStorage implements Storage {
     return decode(await this.client.call<string>('idle', {}, { endless: true })) as number;
   }
 
+  /** Only an owner that has told a request's id knows this call. */
+  async startsInMs(queue: string, id: string | undefined): Promise<number> {
+    const options = { endless: true };
+    if (id !== undefined)
+      return decode(await this.client.call<string>('startsInMs', { queue, id }, options)) as number;
+    // This waits for a write, so a request that is being stored has its id at the next look.
+    await this.client.call('checkHealth', {}, options);
+    return Infinity;
+  }
+
   async close(): Promise<void> {
     await this.client.close();
     await this.selfService?.close();

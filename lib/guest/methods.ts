@@ -128,14 +128,17 @@ function accept(call: Call, sent: SentDraft): Draft {
   };
 }
 
-/** Gives `false`, and stores nothing, if no handler of this owner will answer. */
+/** Gives `false`, and stores nothing, if no handler of this owner will answer. A part says that it is stored. */
 function request(queue: BackendQueue, args: { draft: SentDraft }, call: Call): Promise<string> | false {
   const { host } = call.served;
   if (host.guest || host.phase >= Phase.Finishing) return false;
   let stopListening: (() => void) | undefined;
   return new Promise((resolve, reject) => {
     stopListening = onAbort(call.signal, reject);
-    queue.publish({ ...accept(call, args.draft), reply: { resolve, reject } }).catch(reject);
+    queue
+      .publish({ ...accept(call, args.draft), reply: { resolve, reject } })
+      .then((stored) => call.part(stored))
+      .catch(reject);
   })
     .finally(stopListening)
     .then(packValue);
@@ -152,6 +155,10 @@ export const METHODS = {
     return queue.publishMany(args.drafts.map((one) => accept(call, one)));
   }),
   request: onQueue({ draft }, request),
+  startsInMs: method<{ queue: string; id: string }>(
+    { queue: check.name, id: string },
+    async (call, { queue, id }) => packValue(await call.served.storage.startsInMs(queue, id)),
+  ),
   ...ADMIN_METHODS,
   list: long(
     onQueue<{ state: MessageState; offset: number; limit: number }>(

@@ -79,8 +79,7 @@ export class Requests {
     const { clock } = this.host;
     const before = clock.uptime();
     request.cancelLook = realTimer(Math.max(LOOK_MS, this.waiting.size), async () => {
-      const waitMs =
-        (await this.storage.startsInMs?.(request.queue, request.id).catch(() => Infinity)) ?? Infinity;
+      const waitMs = await this.storage.startsInMs(request.queue, request.id).catch(() => Infinity);
       if (!this.waiting.has(request)) return;
       // A test's clock stands still, and then no wait ends.
       const leftMs = clock.uptime() === before ? 0 : this.startBy! - realUptime();
