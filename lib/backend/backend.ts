@@ -147,8 +147,8 @@ export interface Draft extends Terms {
 }
 
 export interface Reply {
-  resolve(result: unknown): void;
-  reject(error: unknown): void;
+  readonly resolve: (result: unknown) => void;
+  readonly reject: (error: unknown) => void;
 }
 
 export interface ScheduleDraft {

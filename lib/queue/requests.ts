@@ -78,7 +78,7 @@ export class Requests {
   private lookLater(request: Waiting, doubted: boolean): void {
     const { clock } = this.host;
     const before = clock.uptime();
-    request.cancelLook = realTimer(Math.max(LOOK_MS, this.waiting.size), async () => {
+    const look = async (): Promise<void> => {
       const waitMs = await this.storage.startsInMs(request.queue, request.id).catch(() => Infinity);
       if (!this.waiting.has(request)) return;
       // A test's clock stands still, and then no wait ends.
@@ -86,7 +86,8 @@ export class Requests {
       const hopeless = waitMs > 0 && waitMs >= leftMs;
       if (hopeless && doubted) this.fail(request);
       else this.lookLater(request, hopeless);
-    });
+    };
+    request.cancelLook = realTimer(Math.max(LOOK_MS, this.waiting.size), () => void look());
   }
 
   private fail({ reject }: Waiting): void {

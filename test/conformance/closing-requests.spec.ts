@@ -2,7 +2,8 @@ import { expect, it, jest } from '@jest/globals';
 import { Phase } from '../../lib/backend/backend.js';
 import { RedisStorage } from '../../lib/backend/redis/storage.js';
 import { PermanentError } from '../../lib/index.js';
-import { gate, until } from '../support/app.js';
+import { createTestKit } from '../../lib/testing/index.js';
+import { boot as bootInMemory, gate, until } from '../support/app.js';
 import { eachBackend } from '../support/backends.js';
 import { HOUR } from '../support/messages.js';
 
@@ -100,4 +101,15 @@ eachBackend('requests in a shutdown', ({ boot, local, persistent }) => {
       await Promise.all([expect(answer).rejects.toMatchObject({ code: 'CLOSED' }), web.app.close()]);
     });
   }
+});
+
+it("a shutdown waits for no delay on the test kit's clock, which stands still", async () => {
+  const kit = createTestKit();
+  const { mq, app } = await bootInMemory(
+    { shutdown: patient },
+    { customise: (builder) => kit.apply(builder) },
+  );
+  mq.consume('embed', () => {});
+  const answer = mq.request('embed', 1, { delayMs: 1000 });
+  await Promise.all([expect(answer).rejects.toMatchObject({ code: 'CLOSED' }), app.close()]);
 });

@@ -1,4 +1,3 @@
-import { Deque } from '../../common/collections/deque.js';
 import { show } from '../../common/describe.js';
 import { type Dispatcher, Phase, type Worker } from '../backend.js';
 import { verdict } from '../crashes.js';
@@ -26,10 +25,10 @@ function isLive(lease: LocalLease): boolean {
  */
 export class LocalDispatcher implements Dispatcher<LocalLease>, CommitListener {
   readonly slots = new Slots();
-  /** The messages of each handler call that has not started. The first `stored` no longer wait for a commit. */
-  private readonly picked = new Deque<LocalLease[]>();
-  private stored = 0;
-  private awaitsSlice = false;
+  /** The messages of each handler call that waits for the commit. */
+  private picked: LocalLease[][] = [];
+  /** Those of each that is past the commit, and waits for the pacer. */
+  private paced: LocalLease[][] | undefined;
   private start: Start | undefined;
   private unreadable = false;
 
@@ -72,13 +71,12 @@ export class LocalDispatcher implements Dispatcher<LocalLease>, CommitListener {
   }
 
   committed(): void {
-    this.stored = this.picked.size;
-    if (!this.awaitsSlice) this.startStored();
+    if (this.paced) this.paced = this.paced.concat(this.takePicked());
+    else this.runAll(this.takePicked());
   }
 
   failed(): void {
-    this.stored = 0;
-    while (this.picked.size > 0) this.putBack(this.takePicked());
+    for (const leases of this.takePicked()) this.putBack(leases);
   }
 
   free(leases: readonly LocalLease[], worker: Worker): void {
@@ -104,27 +102,28 @@ export class LocalDispatcher implements Dispatcher<LocalLease>, CommitListener {
     this.slots.abandon();
   }
 
-  private readonly startStored = (): void => {
+  private takePicked(): LocalLease[][] {
+    const { picked } = this;
+    this.picked = [];
+    return picked;
+  }
+
+  private runAll(calls: LocalLease[][]): void {
     const { pauses, store } = this.queue;
-    this.awaitsSlice = false;
-    while (this.stored > 0) {
+    const open = this.consuming && !pauses.paused && !pauses.held;
+    this.paced = undefined;
+    for (let i = 0; i < calls.length; i++) {
+      if (!open || calls[i][0].worker !== this.slots.worker) {
+        this.putBack(calls[i]);
+        continue;
+      }
       const slice = store.committer.paceStart(this);
       if (slice) {
-        this.awaitsSlice = true;
-        return void slice.then(this.startStored);
+        this.paced = calls.slice(i);
+        return void slice.then(() => this.runAll(this.paced!));
       }
-      this.stored--;
-      const picked = this.takePicked();
-      const stopped = pauses.paused || pauses.held || picked[0].worker !== this.slots.worker;
-      if (stopped || !this.consuming) this.putBack(picked);
-      else this.run(picked);
+      this.run(calls[i]);
     }
-  };
-
-  private takePicked(): LocalLease[] {
-    const picked = this.picked.shift()!;
-    this.throttle.unreserve(picked.length);
-    return picked;
   }
 
   private run(picked: LocalLease[]): void {
@@ -132,6 +131,7 @@ export class LocalDispatcher implements Dispatcher<LocalLease>, CommitListener {
     // Any of them may have been cancelled since they were picked.
     const leases = picked.every(isLive) ? picked : picked.filter(isLive);
     if (leases !== picked) for (const { entry, ended } of picked) if (ended) this.release(entry);
+    this.throttle.unreserve(picked.length);
     this.throttle.started(leases.length);
     if (watchers.any) for (const { entry } of leases) watchers.changed(entry);
     if (leases.length === 0) this.free(leases, picked[0].worker);
@@ -139,6 +139,7 @@ export class LocalDispatcher implements Dispatcher<LocalLease>, CommitListener {
   }
 
   private putBack(leases: LocalLease[]): void {
+    this.throttle.unreserve(leases.length);
     for (const { entry } of leases.filter(isLive)) this.queue.backlog.requeue(entry);
     this.free(leases, leases[0].worker);
   }
@@ -205,8 +206,7 @@ export class LocalDispatcher implements Dispatcher<LocalLease>, CommitListener {
       if (leases.length > 0) {
         this.slots.take();
         this.throttle.reserve(leases.length);
-        if (this.picked.size === this.stored) store.committer.listen(this);
-        this.picked.push(leases);
+        if (this.picked.push(leases) === 1) store.committer.listen(this);
       }
     }
   }
