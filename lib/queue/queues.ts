@@ -139,7 +139,7 @@ export class Queues {
 
   private unknown(name: string): UnknownQueueError {
     return new UnknownQueueError(
-      `Queue ${show(name)} is not declared (declared: ${showList([...this.byName.keys()].map(show))}). ` +
+      `Queue ${show(name)} is not declared (declared: ${showList([...this.byName.keys()], show)}). ` +
         'Give it a @QueueConsumer, or name it in forRoot({ queues }) or forFeature({ queues }).',
     );
   }

@@ -34,6 +34,8 @@ export abstract class LocalStorage implements Storage {
   private readonly capacity = new Capacity();
   private readonly quarantine = new Quarantine();
   private readonly idleWaiters: ((waitMs: number) => void)[] = [];
+  /** The queues that were busy at the last look through all. */
+  private busyQueues: LocalQueue[] = [];
   private booted = false;
 
   constructor(
@@ -158,11 +160,18 @@ export abstract class LocalStorage implements Storage {
     const { committer } = this.store;
     if (this.host.phase < Phase.Stopped) {
       if (committer.busy) return;
-      for (const queue of this.queues.values()) if (queue.busy) return;
+      if (this.someQueueIsBusy()) return;
     }
     let waitMs = committer.failing ? RETRY_MS : Infinity;
     for (const { throttle } of this.queues.values()) waitMs = Math.min(waitMs, throttle.waitMs);
     for (const resolve of this.idleWaiters.splice(0)) resolve(waitMs);
+  }
+
+  /** It is asked after every commit, and so must not go through all the queues each time. */
+  private someQueueIsBusy(): boolean {
+    while (this.busyQueues.at(-1)?.busy === false) this.busyQueues.pop();
+    if (this.busyQueues.length === 0) this.busyQueues = [...this.queues.values()].filter(({ busy }) => busy);
+    return this.busyQueues.length > 0;
   }
 
   private warnOfUndeclared(): void {
