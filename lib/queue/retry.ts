@@ -56,8 +56,8 @@ export function outcomeOfFailure(
     const delayMs = asked > 0 ? Math.ceil(asked) : SOON_MS;
     return { type: 'retrying', error, delayMs, costsAttempt: false, wholeQueue: error.wholeQueue };
   }
-  // Handlers go on while their own disk is full, which must not kill the messages of those that publish.
-  if (codeOf(error) === 'STORAGE' && isDiskFull(error)) {
+  // Handlers go on while their own disk or Redis is full, which must not kill the messages of those that publish.
+  if (codeOf(error) === 'STORAGE' && (isDiskFull(error) || codeOf((error as Error).cause) === 'OOM')) {
     return { type: 'retrying', error, delayMs: FALLBACK_DELAY_MS, costsAttempt: false };
   }
   if (

@@ -55,6 +55,46 @@ describeWith(redisProgram, 'a Cluster of two masters', () => {
     expect(await a.mq.stats('q')).toMatchObject({ ready: 0, delayed: 0, running: 0, dead: 0 });
   });
 
+  it('fails the calls that a long migration outlasts, says why, and goes on afterwards', async () => {
+    const { nodes, moveSlot } = await startCluster();
+    const { mq } = await bootOn(nodes[0]);
+    await mq.publish('q', 'before');
+    await moveSlot(async () => {
+      await expect(mq.publish('q', 'refused')).rejects.toMatchObject({
+        ...UNAVAILABLE,
+        message: expect.stringMatching(/(TRYAGAIN|ASK) .*slot is migrating/),
+      });
+    });
+    await mq.publish('q', 'after');
+    expect(await mq.list('q', 'ready')).toMatchObject([{ data: 'before' }, { data: 'after' }]);
+  });
+
+  it('takes its subscriber along with the slot, missing and doubling no notice', async () => {
+    const { nodes, moveSlot } = await startCluster();
+    const [a, b] = [await bootOn(nodes[0]), await bootOn(nodes[0])];
+    const [release, heard] = [gate<string>(), [] as unknown[]];
+    b.topics.subscribe('t', ({ data }) => void heard.push(data));
+    b.mq.consume('q', () => release.opened);
+    const answer = a.mq.request('q', 1);
+    await until(async () => (await a.mq.stats('q')).running === 1);
+    let [sent, sending] = [0, true];
+    const sender = (async () => {
+      while (sending) await a.topics.publish('t', sent++);
+    })();
+
+    await moveSlot();
+    const [, left] = nodes;
+    await until(async () => `${await left.client.pubsub('CHANNELS')}` === '');
+    sending = false;
+    await sender;
+    await left.client.cluster('RESET', 'SOFT');
+    release.open('answer');
+    expect(await answer).toBe('answer');
+    await a.topics.publish('t', sent++);
+    await until(() => heard.includes(sent - 1));
+    expect(heard).toEqual(range(sent));
+  });
+
   it('repeats no call whose answer was lost, and notices a broken subscriber', async () => {
     const { nodes } = await startCluster();
     const { proxies, natMap } = await proxiesTo(nodes);

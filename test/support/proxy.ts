@@ -1,5 +1,6 @@
 import { once } from 'node:events';
 import { type AddressInfo, connect, createServer, type Socket } from 'node:net';
+import { createServer as createTlsServer, type TlsOptions } from 'node:tls';
 import { cleanUp } from './app.js';
 
 /** A loopback link to a port, which a test can break, slow down or send elsewhere. */
@@ -10,12 +11,18 @@ export class Proxy {
   uploadRate = Infinity;
   /** How long the server's answers are under way. */
   latencyMs = 0;
+  /** What goes to the server waits for this. */
+  beforeUpload: ((text: string) => Promise<unknown>) | undefined;
+  /** Changes the server's answers. */
+  rewrite: ((text: string) => string) | undefined;
   private readonly sockets = new Set<Socket>();
   private marker: string | undefined;
 
-  static async to(target: number) {
+  /** With `tls`, its clients must speak that. */
+  static async to(target: number, tls?: TlsOptions) {
     const proxy = new Proxy(target);
-    const server = createServer((near) => proxy.link(near)).listen(0, proxy.host);
+    const link = (near: Socket) => proxy.link(near);
+    const server = (tls ? createTlsServer(tls, link) : createServer(link)).listen(0, proxy.host);
     cleanUp(() => (server.close(), proxy.cut()));
     await once(server, 'listening');
     proxy.port = (server.address() as AddressInfo).port;
@@ -44,6 +51,7 @@ export class Proxy {
     this.sockets.add(near);
     for (const socket of [near, far]) socket.setNoDelay().on('error', end).on('close', end);
     let doomed = false;
+    let uploads: Promise<unknown> = Promise.resolve();
     const look = (bytes: Buffer) => {
       if (this.marker === undefined || !bytes.includes(this.marker)) return;
       this.marker = undefined;
@@ -51,13 +59,15 @@ export class Proxy {
     };
     near.on('data', (bytes: Buffer) => {
       look(bytes);
-      far.write(bytes);
+      if (!this.beforeUpload) far.write(bytes);
+      else uploads = uploads.then(() => this.beforeUpload!(`${bytes}`)).then(() => far.write(bytes));
       if (this.uploadRate === Infinity) return;
       near.pause();
       setTimeout(() => near.resume(), (1000 * bytes.length) / this.uploadRate);
     });
     far.on('data', (bytes: Buffer) => {
       look(bytes);
+      if (this.rewrite) bytes = Buffer.from(this.rewrite(bytes.toString('latin1')), 'latin1');
       if (doomed) end();
       else if (this.latencyMs > 0) setTimeout(() => near.write(bytes), this.latencyMs);
       else near.write(bytes);

@@ -52,14 +52,17 @@ export async function startCluster(...flags: string[]) {
   }
   const slot = await nodes[0].client.cluster('KEYSLOT', '{tinymq}');
 
-  /** The steps of `redis-cli --cluster reshard`. `meanwhile` runs before any key has moved. */
+  /**
+   * The steps of `redis-cli --cluster reshard`. `meanwhile` runs before any key has moved. Calls are refused
+   * until the last key has, so few large steps keep that shorter than they wait, even on a busy machine.
+   */
   async function moveSlot(meanwhile?: () => unknown) {
     const [from, to] = nodes;
     const [fromId, toId] = await Promise.all(nodes.map(({ client }) => client.cluster('MYID')));
     await to.client.cluster('SETSLOT', slot, 'IMPORTING', fromId);
     await from.client.cluster('SETSLOT', slot, 'MIGRATING', toId);
     await meanwhile?.();
-    for (let keys; (keys = await from.client.cluster('GETKEYSINSLOT', slot, 10)).length > 0;) {
+    for (let keys; (keys = await from.client.cluster('GETKEYSINSLOT', slot, 1000)).length > 0;) {
       await from.client.call('MIGRATE', HOST, to.port, '', 0, 5000, 'KEYS', ...keys);
     }
     for (const { client } of nodes.reverse()) await client.cluster('SETSLOT', slot, 'NODE', toId);

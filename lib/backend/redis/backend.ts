@@ -3,6 +3,7 @@ import { InvalidOptionError, StorageError } from '../../common/errors.js';
 import type { TinyMqBackend } from '../backend.js';
 import { Connection } from './connection/connection.js';
 import { type Driver, loadDriver } from './connection/driver.js';
+import type { RedisCredentials } from './connection/login.js';
 import { PROGRAM } from './program.lua.js';
 import { ScriptClient } from './script/client.js';
 import { RedisStorage } from './storage.js';
@@ -11,10 +12,12 @@ export interface RedisBackendOptions {
   /** `redis://user:password@host:port/db`, or `rediss://` for TLS. Give this or `connection`. */
   url?: string;
   /**
-   * Options of ioredis, or a `Redis` or `Cluster` of ioredis, whose settings are copied and which is
-   * neither used nor closed. Give this or `url`.
+   * Options of ioredis, which may include `url`. Or a `Redis` or `Cluster` of ioredis, whose settings are
+   * copied and which is neither used nor closed. Give this or `url`.
    */
   connection?: object;
+  /** Called for each new connection, so that a password or token can change. It has three seconds. */
+  credentials?: () => RedisCredentials | Promise<RedisCredentials>;
   /** Applications with the same prefix share their queues, topics and sets. Default `'tinymq'`. */
   prefix?: string;
   /** Milliseconds after which the running messages of a silent instance restart. Default 30,000. */
@@ -48,9 +51,22 @@ const checkTarget = discreet(
   (value) => check.isRecord(value) && (value.url === undefined) !== (value.connection === undefined),
 );
 
+const checkUrl = discreet(
+  'like "redis://user:password@host:6379/0", with the password percent-encoded',
+  isRedisUrl,
+);
+
 const checkOptions = check.shape<RedisBackendOptions>({
-  url: discreet('like "redis://user:password@host:6379/0", with the password percent-encoded', isRedisUrl),
-  connection: discreet('the options of ioredis, or a Redis or Cluster of ioredis', check.isRecord),
+  url: checkUrl,
+  connection(value, path) {
+    discreet('the options of ioredis, or a Redis or Cluster of ioredis', check.isRecord)(value, path);
+    const { url } = value as { url?: unknown };
+    if (url) checkUrl(url, `${path}.url`);
+  },
+  credentials: discreet(
+    'a function that returns { username, password }',
+    (value) => typeof value === 'function',
+  ),
   prefix: check.rule(
     'up to 200 letters, digits or any of _ - . : /',
     (value) => typeof value === 'string' && /^[\w.:/-]{1,200}$/.test(value),
@@ -92,7 +108,11 @@ function backendWith(
       checkTarget(options, PATH);
       checkOptions(options, PATH);
       const { prefix = DEFAULTS.prefix, leaseMs = DEFAULTS.leaseMs } = options;
-      const driver = await loadDriver(options.url ?? options.connection!, prefix);
+      const driver = await loadDriver(
+        options.connection ?? { url: options.url },
+        prefix,
+        options.credentials,
+      );
       await checkFirst?.(driver, prefix);
       const location = `${driver.address}, with the prefix "${prefix}"`;
       return new RedisStorage(await ScriptClient.open(host, driver, PROGRAM, prefix, leaseMs), location);

@@ -66,11 +66,18 @@ function ops.endMove(op)
 end
 
 -- A set that was moved under the name of its file gets its own name when it is first opened.
+-- If that name is in use, a slice of it is merged. Tells whether there is more.
 function ops.renameMovedSet(op)
   local moved, members = root .. ':set:' .. op.moved, root .. ':set:' .. op.set
-  if call('EXISTS', moved) == 0 then return end
-  if call('RENAMENX', moved, members) == 0 then call('SUNIONSTORE', members, members, moved) end
-  call('UNLINK', moved, moved .. ':log', moved .. ':version', members .. ':log')
+  if call('EXISTS', moved) == 0 then return false end
+  if call('RENAMENX', moved, members) == 0 then
+    local slice = call('SPOP', moved, sliceSize())
+    call('SADD', members, unpack(slice))
+    spend(slice)
+    if call('EXISTS', moved) == 1 then return true end
+  end
+  call('UNLINK', moved .. ':log', moved .. ':version', members .. ':log')
   notify({ type = 'set', set = op.set, version = call('INCR', members .. ':version') })
+  return false
 end
 `;

@@ -30,6 +30,10 @@ const FORMAT = 1;
  * `attempts`, `dedupeMs`, a queue that is held, or an interval.
  */
 const RAISED_FORMAT = 2;
+const FAR_FUTURE = Date.UTC(2200, 0);
+
+/** Dragonfly lets a script reach keys that it was not given only if it starts with this. To Redis it is a comment. */
+const FLAGS = '--!df flags=allow-undeclared-keys';
 
 const PRELUDE = /* lua */ `
 ${WRITES}
@@ -71,8 +75,13 @@ local function register(q)
 end
 
 local function serverTime()
-  local time = rawCall('TIME')
-  return time[1] * 1000 + math.floor(time[2] / 1000)
+  local time = redis.pcall('TIME')
+  if not time.err then return time[1] * 1000 + math.floor(time[2] / 1000) end
+  -- Some hosts forbid TIME. How long a key has left until a known moment tells the same.
+  rawCall('PEXPIREAT', KEYS[1], '${FAR_FUTURE}')
+  time = ${FAR_FUTURE} - rawCall('PTTL', KEYS[1])
+  rawCall('PERSIST', KEYS[1])
+  return time
 end
 
 local function record(fields)
@@ -152,6 +161,7 @@ return reply
 
 /** Each section uses only those before it, and the operations of any. */
 const source = [
+  FLAGS,
   PRELUDE,
   BULL_FUNCTIONS,
   SCHEDULES,

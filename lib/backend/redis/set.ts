@@ -3,12 +3,16 @@ import { show } from '../../common/describe.js';
 import { Turns } from '../../common/runtime/promises.js';
 import type { SetChanges, SetCopy, SetStore } from '../backend.js';
 import { inPieces } from '../../common/collections/pieces.js';
-import { items, type List, toKeyName } from './protocol.js';
+import { items, toKeyName } from './protocol.js';
 import type { ScriptClient } from './script/client.js';
-import type { SetChange } from './script/operations.js';
+import type { Answer, SetChange } from './script/operations.js';
 
 /** The most that one operation carries, so that Redis is never held up for long. */
 const PIECE_VALUES = 1000;
+/** A page of a scan aims at this many characters, and has at most this many values. */
+const PAGE_LENGTH = 1024 * 1024;
+const PAGE_VALUES = 10_000;
+const FIRST_PAGE_VALUES = 100;
 /** Starts a member that is stored as a JSON string, because UTF-8 cannot hold it. */
 const ESCAPE = '\x1e';
 
@@ -43,6 +47,8 @@ export class RedisSet implements SetStore {
   private readonly set: string;
   /** The last change that the copy holds, or `undefined` if it must be loaded anew. */
   private version: number | undefined;
+  /** Changes up to that version which were made while the copy loaded. The next exchange replays them. */
+  private unapplied: string[] = [];
   private readonly turns = new Turns();
   private readonly claims = new Deque<Claim>();
   private pullWanted = false;
@@ -91,9 +97,12 @@ export class RedisSet implements SetStore {
   }
 
   private async sendClaims(): Promise<void> {
-    const claims = Array.from({ length: Math.min(this.claims.size, PIECE_VALUES) }, () =>
-      this.claims.shift()!,
-    );
+    const claims: Claim[] = [];
+    for (let length = 0; this.claims.size > 0 && claims.length < PIECE_VALUES && length < PAGE_LENGTH;) {
+      const claim = this.claims.shift()!;
+      claims.push(claim);
+      length += claim.member.length;
+    }
     if (this.claims.size > 0) void this.turns.take(() => this.sendClaims());
     try {
       const won = await this.exchange({ claims: claims.map(({ member }) => member) });
@@ -119,16 +128,17 @@ export class RedisSet implements SetStore {
   private async exchange(own: { change?: SetChange; claims?: string[] }): Promise<boolean[]> {
     if (this.reconnected) this.version = undefined;
     this.reconnected = false;
-    const { version, missed, won } = await this.client.call({
-      op: 'exchange',
-      set: this.set,
-      since: this.version,
-      ...own,
-    });
-    if (missed === undefined) await this.load();
-    else for (const text of items(missed)) this.apply(JSON.parse(text) as SetChange);
-    this.version = version;
-    return items(won);
+    let answer: Answer<'exchange'>;
+    do {
+      answer = await this.client.call({ op: 'exchange', set: this.set, since: this.version, ...own });
+      const earlier = this.unapplied.splice(0);
+      if (answer.missed === undefined) await this.load(answer.version);
+      else {
+        for (const text of earlier.concat(items(answer.missed))) this.apply(JSON.parse(text) as SetChange);
+        this.version = answer.version;
+      }
+    } while (answer.more);
+    return items(answer.won!);
   }
 
   private apply({ cleared = false, added, deleted }: SetChange): void {
@@ -138,20 +148,34 @@ export class RedisSet implements SetStore {
     this.copy.applyRemote({ cleared, values });
   }
 
-  /** What changes during the scan is in the log, and the next exchange replays it. */
-  private async load(): Promise<void> {
+  /** Reads the whole set, as it was at `version` or later. */
+  private async load(version: number): Promise<void> {
     const values = new Map<string, boolean>();
-    let cursor = '0';
+    const unapplied: string[] = [];
+    let since: number | undefined = version;
+    let [cursor, count, length] = ['0', FIRST_PAGE_VALUES, 0];
+    this.version = undefined;
     do {
-      let members: List<string>;
-      [cursor, members] = await this.client.call({
+      const page: Answer<'scan'> = await this.client.call({
         op: 'scan',
         set: this.set,
+        since,
         cursor,
-        count: 10 * PIECE_VALUES,
+        count,
       });
-      for (const member of items(members)) values.set(fromMember(member), true);
+      for (const member of items(page.members)) {
+        values.set(fromMember(member), true);
+        length += member.length;
+      }
+      for (const text of items(page.missed ?? [])) unapplied.push(text);
+      since = page.missed && page.version;
+      cursor = page.cursor;
+      count = Math.min(PAGE_VALUES, Math.ceil((PAGE_LENGTH * (values.size + 1)) / (length + 1)));
     } while (cursor !== '0');
     this.copy.applyRemote({ cleared: true, values });
+    this.version = since;
+    this.unapplied = unapplied;
+    // Not in this turn, since the copy ignores what others do to the values of a write until that ends.
+    if (since !== version) this.pull();
   }
 }

@@ -120,13 +120,9 @@ export class RedisStorage implements Storage {
     );
   }
 
-  openSet(name: string, copy: SetCopy): Promise<SetStore> {
-    const moved = listedName(name);
-    // It shares a round trip with the opening, which fails if it does.
-    if (moved !== name)
-      this.client
-        .call({ op: 'renameMovedSet', set: toKeyName(name), moved: toKeyName(moved) })
-        .catch(() => {});
+  async openSet(name: string, copy: SetCopy): Promise<SetStore> {
+    const [set, moved] = [toKeyName(name), toKeyName(listedName(name))];
+    while (moved !== set && (await this.client.call({ op: 'renameMovedSet', set, moved })));
     return RedisSet.open(this.client, name, copy);
   }
 

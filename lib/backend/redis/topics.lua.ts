@@ -4,7 +4,7 @@
  */
 export const TOPICS = /* lua */ `
 function ops.topic(op)
-  assertMemory()
+  assertMemory(op)
   ops.declare(op)
   if not bindings then
     bindings = record(call('HGETALL', bindingsKey))

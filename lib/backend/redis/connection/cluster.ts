@@ -1,4 +1,5 @@
-import type { Cluster, ClusterNode, Redis } from 'ioredis';
+import type { Cluster, ClusterNode, Redis, RedisOptions } from 'ioredis';
+import { connectOnce, destroy } from './connection.js';
 
 /**
  * Finds the master of one slot. A `Cluster` of ioredis is used for nothing else, because it repeats commands
@@ -13,36 +14,54 @@ export class ClusterLocator {
     private readonly slot: number,
   ) {}
 
-  /** A client for the master, to be copied. */
-  async master(signal: AbortSignal): Promise<Redis> {
+  /** A client for the master that has not connected yet. `overrides` apply to it, and to those that ask for it. */
+  async master(overrides: RedisOptions, signal: AbortSignal): Promise<Redis> {
     try {
-      return await this.ask([], signal);
+      return await this.ask([], overrides, signal);
     } catch (error) {
       if (this.known.length === 0 || signal.aborted) throw error;
-      return this.ask(this.known, signal);
+      return this.ask(this.known, overrides, signal);
     }
   }
 
-  private async ask(startupNodes: ClusterNode[], signal: AbortSignal): Promise<Redis> {
+  private async ask(
+    startupNodes: ClusterNode[],
+    overrides: RedisOptions,
+    signal: AbortSignal,
+  ): Promise<Redis> {
+    signal.throwIfAborted();
+    const { redisOptions } = this.settings.options;
+    const { username, password } = { ...redisOptions, ...overrides };
     const cluster = this.settings.duplicate(startupNodes, {
       lazyConnect: true,
       enableReadyCheck: false,
       clusterRetryStrategy: () => null,
-      redisOptions: { ...this.settings.options.redisOptions, disconnectTimeout: 0 },
+      redisOptions: { ...redisOptions, username, password, disconnectTimeout: 0 },
     });
-    const stop = (): void => cluster.disconnect();
+    let tried: Redis | undefined;
+    let probe: Redis | undefined;
+    const stop = (): void => {
+      cluster.disconnect();
+      if (probe) destroy(probe);
+    };
     signal.addEventListener('abort', stop);
-    let cause: unknown;
+    let cause: Error | undefined;
     cluster.on('error', (error: { lastNodeError?: Error }) => (cause = error.lastNodeError));
+    cluster.on('+node', (node: Redis) => (tried ??= node));
     try {
-      await cluster.connect().catch((error) => Promise.reject(cause ?? error));
+      await cluster.connect().catch(async (error) => {
+        // A Cluster keeps to itself why a connection closed, be it for a certificate.
+        if (tried && !signal.aborted && /closed/.test(`${cause}`))
+          await connectOnce((probe = tried.duplicate(overrides)));
+        throw cause ?? error;
+      });
       const nodes = cluster.nodes();
-      this.known = nodes.map(({ options: { host, port } }) => ({ host, port }));
       const master = nodes.find(
         ({ options }) => `${options.host}:${options.port}` === cluster.slots[this.slot]?.[0],
       );
       if (!master) throw new Error(`no node serves slot ${this.slot}`);
-      return master;
+      this.known = nodes.map(({ options: { host, port } }) => ({ host, port }));
+      return master.duplicate(overrides);
     } finally {
       signal.removeEventListener('abort', stop);
       stop();

@@ -3,6 +3,7 @@ import type { Socket } from 'node:net';
 import { show } from '../../../common/describe.js';
 import { BackendUnavailableError, ClosedError } from '../../../common/errors.js';
 import { type Cancel, realTimer } from '../../../common/runtime/time.js';
+import { adviceOn } from './advice.js';
 
 // Silence is counted in ticks, not by the clock, so that a blocked event loop is not taken for an outage.
 const TICK_MS = 250;
@@ -52,6 +53,13 @@ export function destroy(redis: Redis): void {
   (redis.stream as Socket | undefined)?.destroy();
 }
 
+/** Fails with the cause, of which ioredis would only say that the connection closed. */
+export async function connectOnce(redis: Redis): Promise<void> {
+  let cause: unknown;
+  redis.on('error', (error) => (cause ??= error));
+  await redis.connect().catch((error) => Promise.reject(cause ?? error));
+}
+
 /** One connection to Redis, made anew whenever it fails. No request on it waits for more than 3.5 s of silence. */
 export class Connection {
   /** Lasts from the start of connecting until that connection is given up. */
@@ -81,6 +89,11 @@ export class Connection {
 
   get isUp(): boolean {
     return this.redis !== undefined;
+  }
+
+  /** Where it is connected, while it is. */
+  get node(): string | undefined {
+    return this.redis && `${this.redis.options.host}:${this.redis.options.port}`;
   }
 
   /** Whether Redis has been away for so long that requests fail. */
@@ -140,8 +153,7 @@ export class Connection {
   unavailable(more = ''): Error {
     if (this.closed) return new ClosedError();
     return new BackendUnavailableError(
-      `${this.server.address} is unavailable: ${show(this.problem)}. ` +
-        `Check that it runs, and the address and password given to redisBackend().${more}`,
+      `${this.server.address} is unavailable: ${show(this.problem)}. ${adviceOn(this.problem)}${more}`,
     );
   }
 

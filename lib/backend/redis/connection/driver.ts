@@ -1,10 +1,11 @@
 import type { Cluster, Redis, RedisOptions } from 'ioredis';
-import { describeError, show } from '../../../common/describe.js';
+import { show } from '../../../common/describe.js';
 import { InvalidOptionError } from '../../../common/errors.js';
 import type { Cancel } from '../../../common/runtime/time.js';
 import { ClusterLocator } from './cluster.js';
 import type { Server } from './connection.js';
 import { loadIoredis } from './load-ioredis.js';
+import { type CredentialsSource, Login, type RedisCredentials } from './login.js';
 import { Sentinels } from './sentinels.js';
 
 /** The server that holds a prefix's keys: a single Redis, a node of a cluster, or the master that Sentinels name. */
@@ -26,80 +27,116 @@ const ONE_SHOT = {
   disconnectTimeout: 0,
 };
 
-function isClient(target: string | object): target is Redis | Cluster {
+/** What other clients call an option that says where to connect, or how. ioredis would ignore it. */
+const FOREIGN = new Map([
+  ['socket', 'host, port and tls'],
+  ['hostname', 'host'],
+  ['database', 'db'],
+  ['user', 'username'],
+  ['pass', 'password'],
+  ['ssl', 'tls'],
+  ['uri', 'url'],
+  ['credentialsProvider', "redisBackend's credentials"],
+  ...['nodes', 'rootNodes', 'redisOptions'].map((key) => [key, 'a Cluster of ioredis'] as const),
+]);
+
+function isClient(target: object): target is Redis | Cluster {
   return typeof (target as Partial<Redis>).duplicate === 'function';
 }
 
-function isCluster(target: string | object): target is Cluster {
-  return isClient(target) && target.isCluster;
+function refuse(problem: string): never {
+  throw new InvalidOptionError(`redisBackend cannot use its connection: ${problem}.`);
 }
 
-function explainer(options: RedisOptions): Server['explain'] {
-  const secrets = [options.password, options.sentinelPassword].filter((text) => typeof text === 'string');
-  const hide = (text: string, secret: string): string => (secret ? text.replaceAll(secret, '***') : text);
-  return function explain(error): string {
-    // Several addresses fail with an AggregateError, whose own message says nothing.
-    const first: unknown = (error as Partial<AggregateError> | undefined)?.errors?.[0];
-    if (first) return explain(first);
-    return secrets.reduce(hide, describeError(error).message.replace(/, with args beginning with.*/s, ''));
-  };
+function checkSettings(options: RedisOptions): void {
+  if (options.keyPrefix) refuse("the keyPrefix of ioredis breaks BullMQ. Use redisBackend's prefix instead");
+  if (options.role && options.role !== 'master') refuse('it needs the role "master", since it writes');
+  if (!Number.isInteger(options.db ?? 0)) refuse('the database must be a whole number');
+  if (Object.entries(options).some(([key, value]) => /password$/i.test(key) && typeof value === 'function'))
+    refuse("a password must be a string. Give a function as redisBackend's credentials");
 }
 
-function refuseKeyPrefix({ keyPrefix }: { keyPrefix?: string }): void {
-  if (!keyPrefix) return;
-  throw new InvalidOptionError("The keyPrefix of ioredis breaks BullMQ. Use redisBackend's prefix instead.");
+function refuseForeign(options: object): void {
+  for (const [key, value] of Object.entries(options)) {
+    if (value && FOREIGN.has(key)) refuse(`ioredis has no option ${key}. Use ${FOREIGN.get(key)}`);
+  }
 }
 
-function clusterDriver(settings: Cluster, slot: number): Driver {
+function clusterDriver(settings: Cluster, slot: number, login: Login): Driver {
   const locator = new ClusterLocator(settings, slot);
   return {
     address: 'Redis Cluster',
     db: 0,
-    create: async (signal) => (await locator.master(signal)).duplicate(ONE_SHOT),
-    explain: explainer(settings.options.redisOptions ?? {}),
+    async create(signal) {
+      const { username, password } = await login.read(settings.options.redisOptions);
+      // What is left out may be in the address of a node.
+      return locator.master(
+        { ...ONE_SHOT, ...(username && { username }), ...(password && { password }) },
+        signal,
+      );
+    },
+    explain: login.explain,
   };
 }
 
-function sentinelDriver(sample: Redis, create: (options: RedisOptions) => Redis): Driver {
-  const { options } = sample;
+function sentinelDriver(sample: () => Redis, create: (options: RedisOptions) => Redis, login: Login): Driver {
+  const { options } = sample();
   const sentinels = new Sentinels(options, create);
   const direct = { sentinels: undefined, tls: options.enableTLSForSentinelMode ? options.tls : undefined };
+  const read = (): Promise<RedisCredentials> => login.read(sample().options);
   const driver: Driver = {
     address: `Redis at ${show(options.name)}`,
     db: options.db ?? 0,
-    create: async (signal) => sample.duplicate({ ...direct, ...(await sentinels.master(signal)) }),
-    explain: explainer(options),
-    watch: (leave) => sentinels.watch(driver, leave),
+    async create(signal) {
+      const credentials = await read();
+      return sample().duplicate({
+        ...direct,
+        ...credentials,
+        ...(await sentinels.master(credentials, signal)),
+      });
+    },
+    explain: login.explain,
+    watch: (leave) => sentinels.watch(driver, read, leave),
   };
   return driver;
 }
 
-function singleDriver(sample: Redis): Driver {
-  const { options } = sample;
-  const explain = explainer(options);
+function singleDriver(sample: () => Redis, login: Login): Driver {
+  const { options } = sample();
   return {
     address: `Redis at ${show(options.path ?? `${options.host}:${options.port}`)}`,
     db: options.db ?? 0,
-    create: () => sample.duplicate(),
+    async create() {
+      const client = sample();
+      return client.duplicate(await login.read(client.options));
+    },
     explain: (error) =>
-      explain(error).replace(/^MOVED .*/, '$&. For a cluster, give a Cluster of ioredis as connection'),
+      login.explain(error).replace(/^MOVED .*/, '$&. For a cluster, give a Cluster of ioredis as connection'),
   };
 }
 
-/** `target` is a URL, the options of ioredis, or a client to copy. */
-export async function loadDriver(target: string | object, prefix: string): Promise<Driver> {
+/** `target` is the options of ioredis, which may have a `url`, or a client to copy. It is read at each connect. */
+export async function loadDriver(
+  target: object,
+  prefix: string,
+  credentials?: CredentialsSource,
+): Promise<Driver> {
   const ioredis = await loadIoredis();
-  if (isCluster(target)) {
-    refuseKeyPrefix(target.options);
-    return clusterDriver(target, new ioredis.Command('get', [`{${prefix}}`]).getSlot());
+  const login = new Login(credentials);
+  if (isClient(target) && typeof target.status !== 'string') refuse('it is a client, but not one of ioredis');
+  if (isClient(target) && target.isCluster) {
+    const { options } = target as Cluster;
+    checkSettings({ ...options.redisOptions, keyPrefix: options.keyPrefix });
+    return clusterDriver(target as Cluster, new ioredis.Command('get', [`{${prefix}}`]).getSlot(), login);
   }
-  const create = (options: object): Redis => new ioredis.default({ ...options, ...ONE_SHOT });
-  const sample =
-    typeof target === 'string'
-      ? new ioredis.default(target, ONE_SHOT)
-      : isClient(target)
-        ? (target as Redis).duplicate(ONE_SHOT)
-        : create(target);
-  refuseKeyPrefix(sample.options);
-  return sample.options.sentinels ? sentinelDriver(sample, create) : singleDriver(sample);
+  const create = ({ url, ...rest }: RedisOptions & { url?: string }): Redis => {
+    const options = { ...rest, ...ONE_SHOT };
+    // ioredis would take REDISS:// for a connection without TLS.
+    return url ? new ioredis.default(new URL(url).href, options) : new ioredis.default(options);
+  };
+  const sample = (): Redis => (isClient(target) ? (target as Redis).duplicate(ONE_SHOT) : create(target));
+  const { options } = sample();
+  checkSettings(options);
+  if (!isClient(target)) refuseForeign(options);
+  return options.sentinels ? sentinelDriver(sample, create, login) : singleDriver(sample, login);
 }

@@ -1,6 +1,7 @@
 import type { Redis, RedisOptions } from 'ioredis';
 import { type Cancel, within } from '../../../common/runtime/time.js';
-import { Connection, destroy, type Server } from './connection.js';
+import { Connection, connectOnce, destroy, type Server } from './connection.js';
+import type { RedisCredentials } from './login.js';
 
 /** Once one Sentinel has named the master, the others have this long to name a newer one. */
 const STRAGGLER_MS = 300;
@@ -33,8 +34,9 @@ export class Sentinels {
   ) {}
 
   /** Asks all Sentinels at once. */
-  async master(signal: AbortSignal): Promise<Address> {
-    const clients = this.options.sentinels!.map((address) => this.clientFor(address));
+  async master(credentials: RedisCredentials, signal: AbortSignal): Promise<Address> {
+    signal.throwIfAborted();
+    const clients = this.options.sentinels!.map((address) => this.clientFor(address, credentials));
     const stop = (): void => clients.forEach(destroy);
     signal.addEventListener('abort', stop);
     const views: View[] = [];
@@ -55,7 +57,11 @@ export class Sentinels {
   }
 
   /** Keeps a connection to each Sentinel. */
-  watch(server: Server, leave: (cause: string) => void): Cancel {
+  watch(
+    server: Server,
+    credentials: () => Promise<RedisCredentials>,
+    leave: (cause: string) => void,
+  ): Cancel {
     const { name } = this.options;
     const subscribe = (redis: Redis): Promise<unknown> => redis.subscribe(CHOSEN, SWITCHED);
     const message = (channel: string, text: string): void => {
@@ -66,22 +72,21 @@ export class Sentinels {
       if (replaced) leave('a failover is under way');
     };
     const connections = this.options.sentinels!.map((address) => {
-      const sentinel = { ...server, create: () => this.clientFor(address) };
+      const sentinel = { ...server, create: async () => this.clientFor(address, await credentials()) };
       return new Connection(sentinel, { handshake: subscribe, heartbeat: subscribe, message });
     });
     return () => connections.forEach((connection) => connection.close());
   }
 
-  private clientFor({ host, port = 26379, family }: Address): Redis {
-    const { sentinelUsername: username, sentinelPassword: password, sentinelTLS: tls } = this.options;
+  private clientFor({ host, port = 26379, family }: Address, credentials: RedisCredentials): Redis {
+    const { sentinelUsername: username, sentinelPassword: password } = credentials;
+    const tls = this.options.sentinelTLS;
     return this.create({ host, port, family: family ?? this.options.family, username, password, tls });
   }
 
   private async ask(client: Redis): Promise<View> {
     const name = this.options.name!;
-    let cause: unknown;
-    client.on('error', (error) => (cause = error));
-    await client.connect().catch((error) => Promise.reject(cause ?? error));
+    await connectOnce(client);
     const [fields, [host, port]] = (await Promise.all([
       client.call('SENTINEL', 'MASTER', name),
       // Unlike the fields, this names the new master as soon as it is promoted.

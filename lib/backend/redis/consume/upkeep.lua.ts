@@ -1,3 +1,5 @@
+import { SESSION_MS } from '../script/session.lua.js';
+
 /** What a queue's consumers do from time to time. A queue at rest must cost few commands. */
 export const UPKEEP = /* lua */ `
 -- Returns the jobs of silent instances to the queue. BullMQ counts that in 'stc', which is their count of crashes.
@@ -38,18 +40,25 @@ end
 -- By instance and queue, JSON that says a consumer is there, until when, and what holds it back.
 local consumersKey = root .. ':consumers'
 
-local function liveConsumers()
+-- Those whose time is not up, of all or of some fields and values. The others are removed.
+local function liveConsumers(fields)
   local live, time = {}, serverTime()
-  for field, text in pairs(record(call('HGETALL', consumersKey))) do
-    local consumer = cjson.decode(text)
-    if consumer.untilMs > time then live[#live + 1] = consumer else call('HDEL', consumersKey, field) end
+  fields = fields or call('HGETALL', consumersKey)
+  for i = 1, #fields, 2 do
+    local consumer = cjson.decode(fields[i + 1])
+    if consumer.untilMs > time then live[#live + 1] = consumer else later('HDEL', consumersKey, fields[i]) end
   end
   return live
 end
 
 function ops.heartbeat(op, q)
   local consumer = { queue = q.name, untilMs = serverTime() + leaseMs, max = op.max, collected = op.collected }
-  if call('HSET', consumersKey, instance .. ':' .. q.name, cjson.encode(consumer)) == 1 then liveConsumers() end
+  if call('HSET', consumersKey, instance .. ':' .. q.name, cjson.encode(consumer)) == 0 then return end
+  -- Each newcomer checks the next few, so the dead go faster than they come.
+  local cursorKey = consumersKey .. ':cursor'
+  local cursor, fields = unpack(call('HSCAN', consumersKey, call('GET', cursorKey) or '0', 'COUNT', 5))
+  if cursor == '0' then call('DEL', cursorKey) else call('SET', cursorKey, cursor, 'PX', ${SESSION_MS}) end
+  liveConsumers(fields)
 end
 
 function ops.leave(op, q)
@@ -88,9 +97,10 @@ function ops.idle()
   end
   for name, sum in pairs(served) do
     local q = queue(name)
-    local counts = ops.count(nil, q)
-    if counts.running > sum.collected or call('EXISTS', q.holds) == 1 then return { busy = true } end
-    if counts.ready > counts.blocked and not counts.paused and not heldForMs(q) then
+    -- This must be one step, or a message could slip from queue to queue. So an empty queue costs one command.
+    local counts = call('EXISTS', q.active, q.holds, q.wait, q.prioritized, q.delayed) > 0 and ops.count(nil, q)
+    if counts and (counts.running > sum.collected or call('EXISTS', q.holds) == 1) then return { busy = true } end
+    if counts and counts.ready > counts.blocked and not counts.paused and not heldForMs(q) then
       if tonumber(call('GET', q.limiter) or 0) < sum.max then return { busy = true } end
       waitMs = math.min(waitMs or math.huge, call('PTTL', q.limiter))
     end

@@ -66,7 +66,7 @@ local function add(q, draft)
 end
 
 function ops.publish(op, q)
-  assertMemory()
+  assertMemory(op)
   local drafts = op.drafts
   local refusal = (op.bound or op.waited) and lackOfRoom(op, { [q] = op.bound }, drafts)
   if refusal then return refusal end

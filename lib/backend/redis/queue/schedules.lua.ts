@@ -144,16 +144,16 @@ local function tendSchedules(op, q)
   return misplanned, tonumber(untilMs) <= serverTime()
 end
 
+-- A page of schedules. With op.checking, the caller goes on to check them all against its clock.
 function ops.schedules(op, q)
-  local all = {}
-  for i, name in ipairs(call('ZRANGE', q['repeat'], 0, -1)) do all[i] = readSchedule(q, name) end
-  return all
-end
-
--- The caller goes on to check every schedule against its clock.
-function ops.checkSchedules(op, q)
-  local all = ops.schedules(op, q)
-  if #all > 0 then call('HSET', q.meta, 'plannedAt', now) else call('HDEL', q.meta, 'plannedAt') end
-  return all
+  local cursor, found = unpack(call('ZSCAN', q['repeat'], op.cursor, 'COUNT', math.ceil(sliceSize() / 2)))
+  local page = {}
+  spend(found)
+  for i = 1, #found, 2 do page[#page + 1] = readSchedule(q, found[i]) end
+  if op.checking and cursor == '0' then
+    local none = #page == 0 and call('EXISTS', q['repeat']) == 0
+    if none then call('HDEL', q.meta, 'plannedAt') else call('HSET', q.meta, 'plannedAt', now) end
+  end
+  return { cursor = cursor, page = page }
 end
 `;

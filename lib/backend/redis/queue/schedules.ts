@@ -61,7 +61,7 @@ export class RedisSchedules {
   }
 
   async list(): Promise<ScheduleInfo[]> {
-    const stored = items(await this.queue.call({ op: 'schedules' }));
+    const stored = await this.readAll(false);
     const infos = stored.map(({ name, cron, timezone, data, nextAt }) => {
       return { name: fromKeyName(name), cron, timezone, data: decode(data), nextAt: Number(nextAt) };
     });
@@ -76,11 +76,23 @@ export class RedisSchedules {
       const correction = this.correctionOf(schedule);
       if (correction) this.send(correction);
     };
-    this.queue
-      .callWithRetry({ op: 'checkSchedules' })
-      .then((stored) => this.each(items(stored), check))
+    this.readAll(true)
+      .then((stored) => this.each(stored, check))
       .catch(this.report)
       .finally(() => (this.checking = false));
+  }
+
+  private async readAll(checking: boolean): Promise<Schedule[]> {
+    // A scan may give one twice.
+    const byName = new Map<string, Schedule>();
+    let cursor = '0';
+    do {
+      const op = { op: 'schedules', cursor, checking } as const;
+      const answer = await (checking ? this.queue.callWithRetry(op) : this.queue.call(op));
+      for (const schedule of items(answer.page)) byName.set(schedule.name, schedule);
+      cursor = answer.cursor;
+    } while (cursor !== '0');
+    return [...byName.values()];
   }
 
   /** A run that is due stays, since a missed one fires once. */

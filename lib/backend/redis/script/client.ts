@@ -2,11 +2,13 @@ import { randomBytes } from 'node:crypto';
 import { EventEmitter } from 'node:events';
 import { codeOf } from '../../../common/describe.js';
 import { TinyMqError } from '../../../common/errors.js';
+import { isInCallback, markCallbacks } from '../../../common/runtime/context.js';
 import type { Cancel } from '../../../common/runtime/time.js';
 import { type Host, Phase } from '../../backend.js';
 import { Connection } from '../connection/connection.js';
 import type { Driver } from '../connection/driver.js';
-import { warnOfEviction } from '../connection/eviction.js';
+import { inspectServer } from '../connection/inspect-server.js';
+import { Subscriber } from '../connection/subscriber.js';
 import type { Notices } from '../protocol.js';
 import { dataLostError, isRefusal, scriptError } from './errors.js';
 import type { Answer, Op, OpName, Payloads } from './operations.js';
@@ -20,8 +22,7 @@ type Events = { [Type in keyof Notices]: [Notices[Type]] } & {
   up: [];
   noticesLost: [error: Error];
   dataLost: [];
-  /** The client's own notices: the answer to the operation `echo`, and signs that data may be or is lost. */
-  echo: [];
+  /** The client's own notices: signs that data may be or is lost. */
   check: [];
   evicted: [notice: { from: string }];
 };
@@ -45,7 +46,7 @@ export class ScriptClient {
    */
   readonly events = new EventEmitter<Events>().setMaxListeners(0);
   readonly commands: Connection;
-  readonly notices: Connection;
+  private readonly subscriber: Subscriber;
   /** The braces put every key in one slot of a cluster. */
   private readonly root: string;
   private readonly session: Session;
@@ -67,7 +68,7 @@ export class ScriptClient {
     const client = new ScriptClient(host, driver, program, prefix, leaseMs);
     try {
       await Promise.all([client.call({ op: 'ping' }), client.notices.send(async () => {})]);
-      await warnOfEviction(client.commands, driver.address, host.reporter);
+      await inspectServer(client.commands, driver.address, host.reporter);
       client.opened = true;
       return client;
     } catch (error) {
@@ -96,10 +97,9 @@ export class ScriptClient {
       down: (error) => this.down(error),
       timedOut: (error) => this.outbox.retain((call) => this.outlasts(call, error)),
     });
-    this.notices = new Connection(driver, {
-      handshake: (redis) => redis.subscribe(...channels),
-      heartbeat: (redis) => redis.subscribe(...channels),
-      message: (_, text) => this.onNotice(text),
+    this.subscriber = new Subscriber(driver, channels, this.commands, {
+      message: (text) => this.onNotice(text),
+      echo: (text) => void this.callWithRetry({ op: 'echo', text }).catch(ignore),
       up: () => this.up(),
       down: (error) => this.down(error),
       lost: (error) => this.events.emit('noticesLost', error),
@@ -110,6 +110,10 @@ export class ScriptClient {
       this.commands.drop(cause);
       this.notices.drop(cause);
     });
+  }
+
+  get notices(): Connection {
+    return this.subscriber.connection;
   }
 
   /** Waits out a refusal for as long as it would wait for a connection. It never runs twice. */
@@ -145,13 +149,14 @@ export class ScriptClient {
   private disconnect(): void {
     this.stopWatching?.();
     this.commands.close();
-    this.notices.close();
+    this.subscriber.close();
     this.outbox.release();
   }
 
-  private add<T>(op: object & Partial<Payloads>, retry: boolean): Promise<T> {
+  private add<T>(op: object & Partial<Payloads> & { inHandler?: true }, retry: boolean): Promise<T> {
     return new Promise((resolve, reject) => {
       const { payloads } = op;
+      if (isInCallback()) op = { ...op, inHandler: true };
       const text = JSON.stringify(payloads ? { ...op, payloads: payloads.length } : op);
       const size = payloads?.reduce((sum, payload) => sum + payload.length, text.length) ?? text.length;
       const call: Call = { text, payloads, size, retry, resolve, reject };
@@ -189,8 +194,14 @@ export class ScriptClient {
       if (typeof answer?.payloads === 'number')
         answer.payloads = reply.slice(next, (next += answer.payloads));
       if (answer?.failed === undefined) batch[i].resolve((answer ?? undefined) as never);
-      else batch[i].reject(scriptError(this.driver, this.root, answer.failed));
+      else this.refused(batch[i], scriptError(this.driver, this.root, answer.failed));
     }
+  }
+
+  /** A full Redis takes what handlers publish, or none could finish. So from now on their calls are marked. */
+  private refused(call: Call, error: Error): void {
+    if (codeOf(error.cause) === 'OOM') markCallbacks();
+    call.reject(error);
   }
 
   private failed(batch: Call[], error: unknown): void {
@@ -223,7 +234,7 @@ export class ScriptClient {
   private resume(): void {
     if (this.session.dataLost) this.restore();
     this.outbox.flush();
-    if (this.opened && this.notices.isUp) this.checkNotices();
+    if (this.opened) this.subscriber.follow();
     this.up();
   }
 
@@ -232,12 +243,6 @@ export class ScriptClient {
     this.outbox.overtake(() => this.events.emit('dataLost'), RESTORE_MS);
     const what = 'Redis lost data, so subscriptions and schedules are stored again';
     this.host.reporter.fault(what, dataLostError(this.driver));
-  }
-
-  /** Commands may have moved to a server whose notices the other connection does not get. Silence then drops it. */
-  private checkNotices(): void {
-    this.notices.send(() => new Promise<void>((heard) => this.events.once('echo', heard))).catch(ignore);
-    this.callWithRetry({ op: 'echo' }).catch(ignore);
   }
 
   private up(): void {

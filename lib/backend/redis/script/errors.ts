@@ -14,10 +14,16 @@ export function isRefusal(server: Server, error: unknown): boolean {
 export function scriptError(server: Server, root: string, error: unknown): Error {
   const problem = server.explain(error);
   const format = /^FORMAT (.*)/s.exec(problem)?.[1];
-  if (format === undefined) {
+  if (/\bOOM\b/.test(problem)) {
     return new StorageError(
-      `${server.address} refused a command: ${show(problem)}. Check its memory and its ACL.`,
+      `${server.address} is full: ${show(problem)}. Remove messages, or raise maxmemory.`,
+      {
+        cause: Object.assign(new Error('Redis is out of memory'), { code: 'OOM' }),
+      },
     );
+  }
+  if (format === undefined) {
+    return new StorageError(`${server.address} refused a command: ${show(problem)}. Check its ACL.`);
   }
   return new DataFormatError(
     `${server.address} holds the keys ${root} in format version ${show(format)}. ` +

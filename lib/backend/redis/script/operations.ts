@@ -33,6 +33,8 @@ export type SetChange = { cleared?: boolean; added: List<string>; deleted: List<
 export type DueRun = { name: string; cron: string; timezone?: string; plannedAt: string };
 export type PlannedRun = DueRun & { nextAt: number };
 export type ByEnd = { dead?: number; completed?: number };
+/** What others did to a set. Without `missed`, its log no longer tells. */
+type Missed = { version: number; missed?: List<string>; more?: true };
 
 export interface Settlement {
   outcome: 'completed' | 'dead' | 'retrying' | 'returned';
@@ -112,14 +114,13 @@ interface OnQueue {
   unschedule: [{ name: string }, boolean];
   replan: [{ name: string; wrongAt: string; nextAt: number }, void];
   fire: [{ runs: PlannedRun[]; maxSize?: number }, { due: List<DueRun>; full?: boolean; nextAt?: string }];
-  schedules: [unknown, List<Schedule>];
-  checkSchedules: [unknown, List<Schedule>];
+  schedules: [{ cursor: string; checking: boolean }, { cursor: string; page: List<Schedule> }];
 }
 
 interface OnPrefix {
   hello: [{ dataLost: boolean }, void];
   ping: [unknown, void];
-  echo: [unknown, void];
+  echo: [{ text: string }, void];
   health: [unknown, void];
   goodbye: [unknown, void];
   idle: [unknown, { busy: boolean; waitMs?: number }];
@@ -136,10 +137,13 @@ interface OnPrefix {
   endMove: [{ bindings: { queue: string; binding: string }[] }, void];
   exchange: [
     { set: string; since?: number; change?: SetChange; claims?: string[] },
-    { version: number; missed?: List<string>; won: List<boolean> },
+    Missed & { won?: List<boolean> },
   ];
-  scan: [{ set: string; cursor: string; count: number }, [string, List<string>]];
-  renameMovedSet: [{ set: string; moved: string }, void];
+  scan: [
+    { set: string; cursor: string; count: number; since?: number },
+    Missed & { cursor: string; members: List<string> },
+  ];
+  renameMovedSet: [{ set: string; moved: string }, boolean];
 }
 
 type Operations = OnQueue & OnPrefix;

@@ -15,16 +15,16 @@ local function failure(...)
   return type(reply) == 'table' and reply.err
 end
 local refusal, outOfMemory = failure('SET', session, ARGV[5], 'PX', ${SESSION_MS})
--- A full Redis refuses a script only until its first write, and allows one that adds nothing. The operations
--- that add data must fail, but consumers go on and make room.
+-- A full Redis refuses a script only until its first write, and allows one that adds nothing. New messages
+-- must fail, but consumers go on and make room, so what a handler publishes is let in.
 if refusal and string.find(refusal, 'OOM') then
   outOfMemory = refusal
   refusal = failure('PERSIST', KEYS[1]) or failure('SET', session, ARGV[5], 'PX', ${SESSION_MS})
 end
 if refusal then return { err = 'REFUSED ' .. refusal } end
 
-local function assertMemory()
-  if outOfMemory then error(outOfMemory, 0) end
+local function assertMemory(op)
+  if outOfMemory and not (op and op.inHandler) then error(outOfMemory, 0) end
 end
 
 -- The durable subscriptions can be evicted on their own, and topics would then go nowhere without a sign.
@@ -43,7 +43,8 @@ if texts[6] == 'first' or texts[6] == 'next' then
   call('APPEND', upload, texts[7])
   return call('PEXPIRE', upload, ${UPLOAD_MS})
 elseif texts[6] == 'join' then
-  local lines, from = call('GETDEL', session .. ':upload'), 1
+  local lines, from = call('GET', session .. ':upload'), 1
+  call('UNLINK', session .. ':upload')
   texts, firstText = {}, 1
   while from <= #lines do
     local stop = string.find(lines, '\\n', from, true)
@@ -62,7 +63,7 @@ function ops.goodbye()
   call('DEL', session)
 end
 
-function ops.echo()
-  notify({ type = 'echo' }, instance)
+function ops.echo(op)
+  call('PUBLISH', channel .. ':' .. instance, op.text)
 end
 `;

@@ -43,7 +43,8 @@ export class Session {
 
   /** Goes on from where Redis is, on a new connection. Fails unless Redis takes writes. */
   async resume(redis: Redis): Promise<void> {
-    const stored = await this.readNumber(redis);
+    // The write goes first, since a replica's number may be behind.
+    const stored = Number((await Promise.all([this.touch(redis), redis.get(this.key)]))[1]);
     if (stored < this.answered) this.dataLost = true;
     this.answered = stored;
     const hello = (whole: boolean): Promise<unknown> => {
@@ -57,10 +58,13 @@ export class Session {
       .catch((error: Error) => error.message.startsWith('FORMAT') || Promise.reject(error));
   }
 
-  /** The cheapest way to ask whether Redis takes writes and still has its data. */
-  async isIntact(redis: Redis): Promise<boolean> {
-    const { answered } = this;
-    return (await this.readNumber(redis).catch(() => -1)) >= answered;
+  /** The cheapest way to ask whether Redis takes writes and has not been emptied. */
+  isIntact(redis: Redis): Promise<boolean> {
+    const expected = this.answered > 0;
+    return this.touch(redis).then(
+      (found) => found || !expected,
+      () => false,
+    );
   }
 
   /** Runs operations, given as JSON, and returns the script's reply. What is larger than a part is uploaded first. */
@@ -78,8 +82,9 @@ export class Session {
     return this.evaluate(redis, ['join']);
   }
 
-  private async readNumber(redis: Redis): Promise<number> {
-    return Number(await redis.call('GETEX', this.key, 'PX', SESSION_MS));
+  /** Renews the key, and tells whether it is there. */
+  private async touch(redis: Redis): Promise<boolean> {
+    return Number(await redis.pexpire(this.key, SESSION_MS)) === 1;
   }
 
   private evaluate(redis: Redis, rest: Args, whole = false): Promise<string[]> {

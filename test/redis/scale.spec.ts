@@ -1,0 +1,90 @@
+import { expect, it } from '@jest/globals';
+import type { Redis } from 'ioredis';
+import { redisBackend } from '../../lib/backend/redis/index.js';
+import { listedName } from '../../lib/backend/file/sets/file-names.js';
+import { toKeyName } from '../../lib/backend/redis/protocol.js';
+import { boot, range, until } from '../support/app.js';
+import { describeWith } from '../support/programs.js';
+import { Proxy } from '../support/proxy.js';
+import { redisProgram } from '../support/redis-server.js';
+import { startNode } from '../support/redis-topologies.js';
+
+const bootOn = ({ url }: { url: string }) => boot({ backend: redisBackend({ url }), queues: { q: {} } });
+
+async function callsOf(client: Redis, command: string) {
+  return Number(
+    new RegExp(`cmdstat_${command}:calls=(\\d+)`).exec(await client.info('commandstats'))?.[1] ?? 0,
+  );
+}
+
+describeWith(redisProgram, 'much in Redis', () => {
+  it('starts a consumer without reading all the others, and still forgets the dead', async () => {
+    const { server, client } = await startNode();
+    const { mq } = await bootOn(server);
+    const dead = range(200).map((n) => [`dead:${n}`, JSON.stringify({ queue: `${n}`, untilMs: 0 })]);
+    await client.hset('{tinymq}:consumers', Object.fromEntries(dead));
+    await client.config('RESETSTAT');
+    for (const n of range(200)) mq.consume(`tenant-${n}`, () => {});
+    await mq.stats('q');
+    expect(await callsOf(client, 'hgetall')).toBeLessThan(20);
+    expect(await client.hlen('{tinymq}:consumers')).toBe(200);
+  });
+
+  it('reads schedules a page at a time', async () => {
+    const { server, client } = await startNode();
+    const { mq } = await bootOn(server);
+    const names = range(1100).map((n) => `s${n}`);
+    await Promise.all(names.map((name) => mq.schedule('q', name, { cron: '@every 1h' })));
+    await client.config('RESETSTAT');
+    expect((await mq.schedules('q')).map(({ name }) => name)).toEqual(names.sort());
+    expect(await callsOf(client, 'evalsha')).toBeGreaterThan(2);
+  });
+
+  it('loads a set once, though more changes during the load than its log holds', async () => {
+    const { server, client, port } = await startNode();
+    const busy = await (await bootOn(server)).set.open('seen');
+    busy.addMany(range(30_000).map(String));
+    await busy.flush();
+    const link = await Proxy.to(port);
+    const { set } = await bootOn(link);
+    let [round, loads] = [0, 0];
+    link.beforeUpload = async (text) => {
+      if (!text.includes('"op":"scan"')) return;
+      if (text.includes('"cursor":"0"')) loads++;
+      if (loads > 1) return;
+      busy.delete(`${round++}`);
+      await Promise.all([busy.flush(), busy.claim(`new ${round}`)]);
+      await client.ltrim('{tinymq}:set:seen:log', -2, -1);
+    };
+    const late = await set.open('seen');
+    expect(await late.claim('own')).toBe(true);
+    await until(() => busy.has('own'));
+    expect([loads, round > 2, late.size]).toEqual([1, true, 30_001]);
+    expect([...busy].filter((value) => !late.has(value))).toEqual([]);
+  });
+
+  it('catches up with large changes in several steps, and only then applies its own', async () => {
+    const { server, port } = await startNode();
+    const link = await Proxy.to(port);
+    const [{ set: busy }, { set: late }] = [await bootOn(server), await bootOn(link)];
+    let exchanges = 0;
+    const written = (async () => {
+      await until(() => link.beforeUpload);
+      busy.addMany(range(60).map((n) => `${n}`.padEnd(70_000)));
+      await busy.claim('contested');
+      await busy.flush();
+    })();
+    link.beforeUpload = (text) => ((exchanges += Number(text.includes('"exchange"'))), written);
+    await written;
+    expect(await late.claim('contested')).toBe(false);
+    expect([late.size, exchanges > 3]).toEqual([61, true]);
+  });
+
+  it('merges a moved set into one that is in use, a slice at a time', async () => {
+    const { server, client } = await startNode();
+    await client.sadd(`{tinymq}:set:${toKeyName(listedName('Seen'))}`, range(2500));
+    await client.sadd('{tinymq}:set:Seen', 'own');
+    const seen = await (await bootOn(server)).set.open('Seen');
+    expect([seen.size, await callsOf(client, 'spop')]).toEqual([2501, 3]);
+  });
+});
