@@ -30,6 +30,11 @@ const PARTS = {
     usage: '[seed [faults]]',
     run: disturbRedis,
   },
+  agree: {
+    title: 'Random calls on the memory backend and on Redis',
+    usage: '[seed [sequences]]',
+    run: compareBackends,
+  },
   flow: { title: 'Messages passing through', usage: '[messages, a multiple of 20]', run: passMessages },
   keys: {
     title: 'Keys held by dedupeMs passing through',
@@ -51,6 +56,10 @@ function sweepDisk() {
 function disturbRedis(seed = '1', faults = '60') {
   const env = { SEED: `${multipleOf(1, seed)}`, FAULTS: `${multipleOf(1, faults)}` };
   jest('redis/*', env);
+}
+
+function compareBackends(seed = '1', runs = '4000') {
+  node([...JEST, 'test/differential'], { SEED: `${multipleOf(1, seed)}`, RUNS: `${multipleOf(1, runs)}` });
 }
 
 async function kill(argument = '1000') {
