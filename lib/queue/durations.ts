@@ -49,6 +49,7 @@ export class Durations {
   /** In whole milliseconds, which a field holds without an allocation. */
   private now(): number {
     const { pacer } = this.host;
-    return Math.floor(this.quick ? pacer.roughTime() : pacer.exactTime());
+    if (!this.quick) return pacer.exactMs();
+    return pacer.roughMs || Math.floor(realUptime());
   }
 }

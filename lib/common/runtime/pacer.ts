@@ -14,6 +14,8 @@ const QUICK_STRIDE = 8;
  * of the event loop starts no more slices once it has lasted as long as one.
  */
 export class Pacer {
+  /** While pieces are quick, the last reading of the real uptime, which is then recent. Otherwise 0. */
+  roughMs = 0;
   /** Who waits for a slice, oldest first. */
   private readonly line = new Map<object, Deferred<void>>();
   /** Undefined until work begins in this turn of the event loop. */
@@ -22,7 +24,6 @@ export class Pacer {
   private usedUp = false;
   private lastRead = 0;
   private unread = 0;
-  private quick = false;
 
   /** What to wait for before doing more work, if anything. Calls for one `owner` share a place in line. */
   check(owner: object = this): Promise<void> | undefined {
@@ -30,33 +31,32 @@ export class Pacer {
       this.startSlice(realUptime());
     } else if (--this.unread <= 0) {
       const now = realUptime();
-      this.quick = now - this.lastRead < QUICK_MS;
-      this.unread = this.quick ? QUICK_STRIDE : 1;
+      const quick = now - this.lastRead < QUICK_MS;
+      this.unread = quick ? QUICK_STRIDE : 1;
+      this.roughMs = quick ? Math.floor(now) : 0;
       this.lastRead = now;
       this.usedUp = now >= this.sliceEnd;
     }
     return this.usedUp ? (this.line.get(owner)?.promise ?? this.join(owner)) : undefined;
   }
 
-  /** Real uptime for timing quick work: the last reading, while that is recent. */
-  roughTime(): number {
-    return this.quick && this.turnEnd !== undefined ? this.lastRead : realUptime();
-  }
-
-  /** Real uptime for timing work that may be slow. The next `check` then reads the time too. */
-  exactTime(): number {
+  /** Reads the time for work that may be slow, so the next `check` reads it too. */
+  exactMs(): number {
     this.unread = 0;
-    return realUptime();
+    return Math.floor(realUptime());
   }
 
   private startSlice(now: number): void {
     this.sliceEnd = now + SLICE_MS;
-    this.usedUp = this.quick = false;
+    this.usedUp = false;
     // The next owner's pieces may be slow.
-    this.unread = this.lastRead = 0;
+    this.unread = this.lastRead = this.roughMs = 0;
     if (this.turnEnd !== undefined) return;
     this.turnEnd = this.sliceEnd;
-    onNextTurn(() => (this.turnEnd = undefined));
+    onNextTurn(() => {
+      this.turnEnd = undefined;
+      this.roughMs = 0;
+    });
   }
 
   private join(owner: object): Promise<void> {
