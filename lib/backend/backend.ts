@@ -80,8 +80,11 @@ export interface Storage {
   removeQueue(name: string): Promise<void>;
   /** Rejects, with the reason, unless messages can be stored now. */
   checkHealth(): Promise<void>;
-  /** Called once. The bus hands each message for this process's live subscriptions to `receive`. */
-  topics(receive: Receive): TopicBus;
+  /**
+   * Called once. The bus hands each message for this process's live subscriptions to `receive`. It may skip
+   * one whose topic is not heard, and so spare itself the decoding.
+   */
+  topics(receive: Receive, isHeard?: (topic: string) => boolean): TopicBus;
   /** Called once for each set, unless it fails. Fills `copy.members` before it resolves. */
   openSet(name: string, copy: SetCopy): Promise<SetStore>;
   /** Called when `host.up` or `host.phase` changes, short of `Closed`. Rejects only to refuse the boot. */
@@ -165,7 +168,7 @@ export interface QueueOverview extends Counts {
   readonly oldestReadyMs: number;
   /** Messages that were running when a process died, and have not started again. */
   readonly interrupted: number;
-  /** For a guest: what the application that owns the folder says. */
+  /** Given where other processes have a say: the owner of a guest's folder, or the instances on Redis. */
   readonly declared?: boolean;
   readonly stuck?: number;
 }

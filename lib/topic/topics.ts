@@ -43,7 +43,7 @@ export class Topics {
     private readonly consumers: Consumers,
     private readonly middleware: MiddlewareChain,
   ) {
-    this.bus = storage.topics(this.receive);
+    this.bus = storage.topics(this.receive, (topic) => this.index.match(topic).length > 0);
   }
 
   publish(topic: string, data: unknown, options?: TopicPublishOptions<string | undefined>): Promise<void> {
