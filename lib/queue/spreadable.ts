@@ -21,6 +21,9 @@ const traps: ProxyHandler<Lazy> = {
   // Without it, a getter would get the proxy as `this`, which has no private fields.
   get: (message, name) => message[name as keyof Lazy],
   ownKeys: (message) => Reflect.ownKeys(filled(message)),
+  // A clone that is made on the class's prototype could not be given what are getters there.
+  getPrototypeOf: (message) =>
+    Object.isExtensible(message) ? Object.prototype : Reflect.getPrototypeOf(message),
   preventExtensions: (message) => Reflect.preventExtensions(filled(message)),
 };
 

@@ -45,6 +45,14 @@ describe.each([
     expect(copy.signal).toBe(message.signal);
   });
 
+  it("can be copied onto its own prototype, as lodash's clone does", async () => {
+    const { message } = await receive();
+    expect(Object.assign(Object.create(Object.getPrototypeOf(message)), message)).toEqual({
+      ...fields,
+      ...lazy,
+    });
+  });
+
   it('is logged and published as its data fields, and so is a copy', async () => {
     const { mq, message } = await receive();
     expect(inspect(message)).toMatch(/^Message \{[^[]*data: 1,[^[]*\}$/);
