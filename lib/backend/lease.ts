@@ -27,6 +27,8 @@ export abstract class Lease {
   ended = false;
   /** What the handler threw, or gave to `message.fail`. */
   failure: { error: unknown } | undefined = undefined;
+  /** What a filter answered for this one message of a batch. It completes with that, whatever the rest do. */
+  declare answer?: { result: unknown };
   /** The handler call that it is part of, once that has begun. */
   run:
     | { readonly argument: unknown; readonly handlerSettled: boolean; aborted(lease: Lease): void }

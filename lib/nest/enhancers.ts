@@ -2,6 +2,7 @@ import type { ContextId, ExternalContextCreator, ModuleRef } from '@nestjs/core'
 import { isObservable, lastValueFrom } from 'rxjs';
 import { showError } from '../common/describe.js';
 import { ConfigurationError, RetryLater } from '../common/errors.js';
+import { leaseOf } from '../queue/message.js';
 import { isRetryLater, Refusal } from '../queue/retry.js';
 import type { BatchMessage } from '../types/queue.js';
 import type { HandlerMethod, Instance, Method } from './handler-method.js';
@@ -153,7 +154,11 @@ export class Enhancers {
     try {
       if (!Array.isArray(argument)) return void (await check());
       await sift(argument as BatchMessage[], check, (message, error) =>
-        filtered(filters, error, [message]).catch((thrown) => message.fail(new Refusal(thrown))),
+        filtered(filters, error, [message]).then(
+          // A copy that an interceptor has put in its place has no lease, and ends as the rest do.
+          (result) => Object.assign(leaseOf(message) ?? {}, { answer: { result } }),
+          (thrown) => message.fail(new Refusal(thrown)),
+        ),
       );
     } catch (error) {
       this.refused.add(argument);

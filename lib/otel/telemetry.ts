@@ -82,7 +82,9 @@ export class Telemetry {
     const end = (thrown?: Failure): void => {
       if (ended) return;
       ended = true;
-      const failures = leases.map((lease, i) => aborts[i] ?? lease?.failure ?? thrown);
+      const failures = leases.map(
+        (lease, i) => aborts[i] ?? (lease?.answer ? undefined : (lease?.failure ?? thrown)),
+      );
       const errorTypes = recordFailures(span, failures);
       span.end();
       this.metrics.processed(call, performance.now() - began, errorTypes);

@@ -158,7 +158,8 @@ export class Run implements Call<unknown> {
   private finish(result: unknown): void {
     for (const lease of this.leases) {
       if (lease.ended) continue;
-      if (!lease.failure) this.worker.complete(lease, result);
+      if (lease.answer) this.worker.complete(lease, lease.answer.result);
+      else if (!lease.failure) this.worker.complete(lease, result);
       // Whatever it threw, since a handler may turn a `ClosedError` into an error of its own.
       else if (this.worker.aborts.requestCutShortAt >= this.beganAt)
         this.worker.giveBack(lease, lease.failure.error);

@@ -102,6 +102,24 @@ describe('a batch', () => {
     const { call, dead } = await handle(['x', 'y', '1'], UseFilters(filter));
     expect([call, dead]).toEqual([[[1], ['1']], ['y 1 BadRequestException']]);
   });
+
+  it.each([
+    ['is handled', '1', 'handled'],
+    ['fails', '13', 'unlucky'],
+    ['is refused', 'y', expect.stringContaining('number')],
+  ])("completes a forgiven message with the filter's answer when the rest %s", async (_, other, ending) => {
+    class Consumer {
+      @UseFilters({ catch: (_, host) => (host.getArgByIndex(0)[0].data === 'x' ? 'forgiven' : undefined) })
+      @QueueConsumer('q', { batch: { size: 2, waitMs: 1000 }, attempts: 1 })
+      handle(@MessageData(numbers) [row]: number[]) {
+        if (row === 13) throw new Error('unlucky');
+        return 'handled';
+      }
+    }
+    const { mq } = await boot({}, { providers: [Consumer] });
+    const endings = ['x', other].map((data) => mq.request('q', data).catch(({ message }) => message));
+    expect(await Promise.all(endings)).toEqual(['forgiven', ending]);
+  });
 });
 
 describe('a filter', () => {
