@@ -30,6 +30,39 @@ describeWith(redisProgram, 'much in Redis', () => {
     expect(await client.hlen('{tinymq}:consumers')).toBe(200);
   });
 
+  it('publishes to a topic without reading every subscription, and misses no change to them', async () => {
+    const { server, client } = await startNode();
+    const { mq, topics } = await boot({ backend: redisBackend({ url: server.url }), autoStart: false });
+    const subscribe = (durable: string, pattern: string) => topics.subscribe(pattern, () => {}, { durable });
+    const ready = (...names: string[]) =>
+      Promise.all(names.map(async (name) => (await mq.stats(name)).ready));
+    const [first] = range(120).map((n) => subscribe(`tenant-${n}`, `tenant.${n}.*`));
+    const patterns = { all: '**', inner: '*.7.paid', below: 'tenant.7.paid.**', exact: 'tenant.7.paid' };
+    for (const [name, pattern] of Object.entries(patterns)) subscribe(name, pattern);
+    await topics.publish('tenant.8.paid', 1);
+    await client.config('RESETSTAT');
+    await topics.publish('tenant.7.paid', 1);
+    expect(await callsOf(client, 'hgetall')).toBe(0);
+    expect(await ready('tenant-7', 'tenant-70', ...Object.keys(patterns))).toEqual([1, 0, 2, 1, 1, 1]);
+
+    // Their count stays the same.
+    first.unsubscribe();
+    subscribe('new', 'other');
+    await topics.publish('other', 1);
+    expect(await ready('new')).toEqual([1]);
+    // As releases 0.1.0 and 0.2.0 write them.
+    const binding = (topic: string) => JSON.stringify({ patterns: [[topic]] });
+    await client.hset('{tinymq}:bindings', 'tenant-0', binding('first'));
+    await topics.publish('first', 1);
+    await client
+      .multi()
+      .hset('{tinymq}:bindings', 'tenant-0', binding('second'))
+      .set('{tinymq}:has-bindings', 1)
+      .exec();
+    await topics.publish('second', 1);
+    expect(await ready('tenant-0')).toEqual([2]);
+  });
+
   it('reads schedules a page at a time', async () => {
     const { server, client } = await startNode();
     const { mq } = await bootOn(server);

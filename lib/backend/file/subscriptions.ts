@@ -56,6 +56,8 @@ export function readSubscriptions(dir: string): Subscriptions | undefined {
 export class SubscriptionRecord {
   private readonly current: Subscriptions = new Map();
   private readonly saves = new Turns();
+  /** Whether a write waits for its turn, which will take in any further change. */
+  private waiting = false;
   /** Set for as long as writes fail. */
   private cancelRetry: Cancel | undefined;
 
@@ -84,6 +86,8 @@ export class SubscriptionRecord {
   save(): Promise<unknown> {
     const { guest, phase, reporter } = this.host;
     if (guest || (phase !== Phase.Standby && phase !== Phase.Running)) return this.saves.ended;
+    if (this.waiting) return this.saves.ended;
+    this.waiting = true;
     return this.saves.take(() =>
       this.write().then(
         () => (this.cancelRetry = undefined),
@@ -98,6 +102,7 @@ export class SubscriptionRecord {
 
   private async write(): Promise<void> {
     const { dir, disk } = this.folder;
+    this.waiting = false;
     const old = readText(dir);
     const text = `${JSON.stringify({ version: VERSION, subscriptions: [...this.current] })}\n`;
     if (old === text || (old === undefined && this.current.size === 0)) return;

@@ -12,7 +12,7 @@ local bindingsKey, bindings = root .. ':bindings'
 local reviewAt = tonumber(hadBindings)
 
 local function bindingsChanged()
-  bindings = nil
+  bindings, hadBindings = nil
   if call('EXISTS', bindingsKey) == 0 then return call('DEL', hadBindingsKey) end
   call('SET', hadBindingsKey, reviewAt or 'agreed')
 end
