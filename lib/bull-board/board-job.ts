@@ -2,6 +2,7 @@ import type { JobStatus, QueueJob, QueueJobJson } from '@bull-board/api/typings/
 import { traceOf } from '../common/describe.js';
 import { UnsupportedFeatureError } from '../common/errors.js';
 import type { Admin } from '../queue/admin.js';
+import { optionsOf } from '../queue/publish-options.js';
 import type { MessageInfo, MessageState } from '../types/queue.js';
 import { displayable } from './displayable.js';
 
@@ -20,7 +21,6 @@ export function refuse(message: string): Promise<never> {
 }
 
 function toJson(message: MessageInfo): QueueJobJson {
-  const { priority, dedupeKey, group, headers } = message;
   const error = message.error ?? message.lastError;
   const attempts = message.attempts === Infinity ? 'Infinity' : message.attempts;
   const delay = message.dueAt === undefined ? undefined : message.dueAt - message.publishedAt;
@@ -29,9 +29,9 @@ function toJson(message: MessageInfo): QueueJobJson {
     name: message.topic ?? message.queue,
     data: displayable(message.data),
     // As `addJob` takes them, because "Duplicate" sends them back.
-    opts: { delay, attempts, priority, dedupeKey, group, headers },
-    priority,
-    deduplicationId: dedupeKey,
+    opts: { delay, ...optionsOf(message), attempts },
+    priority: message.priority,
+    deduplicationId: message.dedupeKey,
     progress: displayable(message.progress) ?? 0,
     returnvalue: displayable(message.result),
     attemptsMade: message.attempt,

@@ -2,7 +2,7 @@ import { types } from 'node:util';
 import type { Draft } from '../backend/backend.js';
 import type { Every, Terms } from '../backend/message.js';
 import * as check from '../common/check.js';
-import type { MessageRef, PublishItem, PublishOptions } from '../types/queue.js';
+import type { MessageInfo, MessageRef, PublishItem, PublishOptions } from '../types/queue.js';
 import { checkHeaders, toHeaders } from './headers.js';
 
 /** As the services take them. */
@@ -37,6 +37,11 @@ const publishRules: check.Rules<PublishOptions> = {
     (value) => typeof (value as AbortSignal)?.throwIfAborted === 'function',
   ),
 };
+
+/** The publish options that `get` shows of a message. */
+export function optionsOf(message: MessageInfo): PublishOptions {
+  return Object.fromEntries(Object.entries(message).filter(([name]) => name in publishRules));
+}
 
 export const checkPublishOptions = check.shape<PublishOptions>(publishRules);
 export const checkPublishItems = check.listOf(
