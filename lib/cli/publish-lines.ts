@@ -44,7 +44,13 @@ function itemsOf({ bytes }: Line): { data: unknown }[] {
     throw new Error('It is not UTF-8; it may be UTF-16, Latin-1 or another code page. Save it as UTF-8.');
   }
   const text = buffer.toString().trim();
-  return text === '' ? [] : [{ data: JSON.parse(text) }];
+  try {
+    return text === '' ? [] : [{ data: JSON.parse(text) }];
+  } catch (cause) {
+    throw new Error('It is not one JSON value. Put one on each line, and end lines with LF or CRLF.', {
+      cause,
+    });
+  }
 }
 
 /** Publishes JSON lines up to the first that fails and none after it, so that the user can go on from there. */

@@ -234,6 +234,8 @@ describe('publishing lines', () => {
     ],
     ['a character in two chunks', [euro.subarray(0, 2), euro.subarray(2)], ['€'], undefined],
     ['a bad line', ['1\n\n{\n2\n'], [1], /^Line 3 .* 1 message.*JSON/],
+    ['lines that end with CR alone', ['1\r2\r'], [], /^Line 1 .*LF or CRLF/],
+    ['an array over several lines', ['[\n1,\n2\n]'], [], /^Line 1 .*one on each line/],
     ['Latin-1', [Buffer.from('1\n"é"\n2', 'latin1')], [1], /^Line 2 .*not UTF-8/],
     ['an endless line', ['1\n', ...Array(65).fill('2'.repeat(2 ** 20)), '\n3'], [1], /^Line 2 .*64 MiB/],
     ['UTF-16', [Buffer.from('1\n2', 'utf16le')], [], /^Line 1 .*not UTF-8/],
