@@ -8,8 +8,10 @@ interface Running {
   readonly messages: HandleCall['messages'];
   /** When it times out, by the kit's clock. */
   readonly deadline: number;
-  /** How many of its own requests, publishes and watches are open. */
+  /** How many of its own requests and publishes are open. */
   waits: number;
+  /** How many of its watches are. It may wait for one, or go on working beside it. */
+  watches: number;
   aborted: boolean;
   /** The real time at which it started, was aborted, or last ended a wait. */
   busySince: number;
@@ -31,16 +33,16 @@ export class HandlerCalls {
     return [
       { handle: (call, next) => this.handle(call, next) },
       ...own,
-      { publish: (_, next) => next().finally(this.beginWait()) },
+      { publish: (_, next) => next().finally(this.beginWait('waits')) },
     ];
   }
 
   /** Notes that the calling handler, if there is one, waits for a queue. */
-  beginWait(): Cancel {
+  beginWait(kind: 'waits' | 'watches'): Cancel {
     const call = current.getStore();
     if (!call) return () => {};
     const count = (step: number): void => {
-      call.waits += step;
+      call[kind] += step;
       call.busySince = realUptime();
       this.changes++;
     };
@@ -50,7 +52,7 @@ export class HandlerCalls {
 
   /**
    * Whether handlers are running, and none can go on by itself. One that hangs looks like one that is
-   * slow. So it counts only after `patienceMs`, and only if it is aborted or will time out by `limit`.
+   * slow. So it counts only after `patienceMs`, and only if it watches, is aborted or will time out by `limit`.
    */
   stalled(limit: number, patienceMs: number): boolean {
     const now = realUptime();
@@ -59,7 +61,8 @@ export class HandlerCalls {
         call.aborted = true;
         call.busySince = now;
       }
-      const hangs = (call.aborted || call.deadline <= limit) && now - call.busySince >= patienceMs;
+      const mayHang = call.watches > 0 || call.aborted || call.deadline <= limit;
+      const hangs = mayHang && now - call.busySince >= patienceMs;
       if (call.waits === 0 && !hangs) return false;
     }
     return this.running.size > 0;
@@ -67,7 +70,7 @@ export class HandlerCalls {
 
   private handle({ kind, name, messages }: HandleCall, next: () => Promise<unknown>): Promise<unknown> {
     const deadline = kind === 'queue' ? this.deadlineOf(name) : Infinity;
-    const call = { messages, deadline, waits: 0, aborted: false, busySince: realUptime() };
+    const call = { messages, deadline, waits: 0, watches: 0, aborted: false, busySince: realUptime() };
     this.running.add(call);
     this.changes++;
     return current.run(call, next).finally(() => {

@@ -31,7 +31,7 @@ export class KitStorage extends MemoryStorage {
     throttle.permitted = (alone) => (this.skippingWaits ? Infinity : permitted(alone));
     const watch = queue.watch.bind(queue);
     queue.watch = (message, watcher) => {
-      const [cancel, endWait] = [watch(message, watcher), this.calls.beginWait()];
+      const [cancel, endWait] = [watch(message, watcher), this.calls.beginWait('watches')];
       return () => {
         endWait();
         cancel();

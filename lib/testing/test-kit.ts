@@ -18,7 +18,7 @@ const POLL_MS = 2;
 export interface TestKitOptions {
   /** `false`: record without handling, until `drain()` or `mq.start()`. Default the module's own option. */
   autoStart?: boolean;
-  /** The real milliseconds that a handler gets to finish before `advance` may time it out. Default 1000. */
+  /** The real milliseconds that a handler gets to finish before the kit may go on without it. Default 1000. */
   patienceMs?: number;
 }
 

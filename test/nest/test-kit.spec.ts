@@ -200,8 +200,8 @@ describe('a handler that waits for another', () => {
   const MOVES = { drain: (kit: TestKit) => kit.drain(), advance: (kit: TestKit) => kit.advance(HOUR) };
 
   describe.each(Object.entries(MOVES))('does not keep %s from a retry', (_, move) => {
-    it.each(Object.entries(WAITS))('with %s', async (_, wait) => {
-      const { kit, mq, topics } = await withKit({}, { patienceMs: DAY });
+    it.each(Object.entries(WAITS))('with %s', async (name, wait) => {
+      const { kit, mq, topics } = await withKit({}, { patienceMs: name === 'watch' ? 1 : DAY });
       const inner = ({ attempt }) => (attempt < 3 ? Promise.reject('503') : sleep(5));
       mq.consume('inner', inner, { maxSize: 1, whenFull: 'wait' });
       const ended: string[] = [];
@@ -214,6 +214,17 @@ describe('a handler that waits for another', () => {
       await move(kit);
       expect(ended).toEqual(['consumer', 'subscriber']);
     });
+  });
+
+  it('is waited for when it works beside a watch', async () => {
+    const { kit, mq, eventsOf } = await withKit({}, { patienceMs: DAY });
+    mq.consume('q', async ({ id }) => {
+      mq.watch('q', id).subscribe();
+      await sleep(30);
+    });
+    await mq.publish('q', 1);
+    await kit.drain();
+    expect(eventsOf('completed')).toHaveLength(1);
   });
 
   it('is timed out when the clock reaches its timeoutMs', async () => {
