@@ -5,6 +5,7 @@ import type { Reporter } from '../common/reporter.js';
 import type { Pacer } from '../common/runtime/pacer.js';
 import type { Cancel, Clock } from '../common/runtime/time.js';
 import type {
+  GroupLimits,
   MessageHeaders,
   MessageInfo,
   MessageRef,
@@ -113,7 +114,7 @@ export interface Entrance {
   admit(socket: Socket): void;
 }
 
-type WithoutDefault = 'rateLimit' | 'batch' | 'pool' | 'schedule';
+type WithoutDefault = 'totalConcurrency' | 'perGroup' | 'rateLimit' | 'batch' | 'pool' | 'schedule';
 
 /** Queue options with every default filled in. "No limit" is `Infinity`. */
 export type QueueSettings = Required<Omit<QueueOptions, 'backoff' | WithoutDefault>> &
@@ -160,7 +161,7 @@ export interface ScheduleDraft {
   readonly payload: unknown;
 }
 
-export type Counts = Record<MessageState, number> & { paused: boolean };
+export type Counts = Record<MessageState, number> & { paused: boolean; heldUntil?: number };
 
 export interface QueueOverview extends Counts {
   readonly name: string;
@@ -197,17 +198,19 @@ export interface BackendQueue {
   publishMany(drafts: readonly Draft[]): Promise<PublishResult[]>;
   /** Feeds `worker` while `host.handling`, until the function returned is called. One at a time. */
   consume(worker: Worker): () => Promise<void>;
-  counts(): Promise<Counts>;
+  /** For a group, `completed` is not counted. */
+  counts(group?: string): Promise<Counts>;
   get(message: MessageRef): Promise<MessageInfo | undefined>;
   /** Tells of the message now, and of each change of state or progress, a completion that is not kept too. */
   watch(message: MessageRef, watcher: Watcher): Cancel;
   /** Gives `visit` each message of a list in turn, and reads no more than a `PAGE` ahead of it. */
   scan(state: MessageState, offset: number, limit: number, visit: Visit): Promise<void>;
-  setPaused(paused: boolean): Promise<void>;
+  setPaused(paused: boolean, group?: string): Promise<void>;
+  setGroupLimits(group: string, limits: GroupLimits | undefined): Promise<void>;
   cancel(message: MessageRef): Promise<boolean>;
   /** Without a message, it also ends the hold of a `RetryLater` with `wholeQueue`. */
   promote(message: MessageRef | undefined): Promise<number>;
-  purge(): Promise<number>;
+  purge(group?: string): Promise<number>;
   retryDead(id: string | undefined): Promise<number>;
   removeFinished(state: 'dead' | 'completed', id: string | undefined): Promise<number>;
   schedule(name: string, schedule: ScheduleDraft): Promise<void>;

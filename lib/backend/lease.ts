@@ -1,6 +1,6 @@
 import type { QueueMessage } from '../types/queue.js';
 import type { Draft } from './backend.js';
-import type { Meta } from './message.js';
+import type { History, Meta } from './message.js';
 
 /** How a message ends. What it `publishes` is stored in the same write, whatever room those queues have. */
 export type Ending = (
@@ -14,6 +14,12 @@ export interface Retry {
   costsAttempt: boolean;
   /** Nothing starts from the queue for `delayMs`, on any instance or after a restart. */
   wholeQueue?: boolean;
+  /** The same for its group. Only for a message that has one. */
+  wholeGroup?: boolean;
+  /** How often it has now thrown `RetryLater`, if this is one. */
+  postponed?: number;
+  /** It goes behind the messages that are ready. */
+  yields?: boolean;
 }
 
 /** What the worker makes of an attempt. */
@@ -47,6 +53,9 @@ export abstract class Lease {
   // Not fields of this class, since a lease is made for every attempt and its size shows in the speed.
   abstract readonly publishedAt: number;
   abstract readonly meta: Meta | undefined;
+  abstract readonly group: string | undefined;
+  /** What its earlier attempts have left. */
+  abstract readonly history: Pick<History, 'lastError' | 'postponed'> | undefined;
   /** The publisher's `attempts`, if it gave any. */
   abstract readonly maxAttempts: number | undefined;
 

@@ -26,7 +26,9 @@ export type Every<Fields> = { [Name in keyof Required<Fields>]: Fields[Name] };
 
 /** How a message, or its last attempt, went. `result` and `progress` are packed like the payload. */
 export type History = Readonly<
-  Pick<MessageInfo, 'startedAt' | 'finishedAt' | 'progress' | 'result' | 'error' | 'reason' | 'lastError'>
+  Pick<MessageInfo, 'startedAt' | 'finishedAt' | 'progress' | 'result' | 'error' | 'reason' | 'lastError'> & {
+    postponed?: number;
+  }
 >;
 
 /** A message as any backend reads it from its storage. */
@@ -48,7 +50,7 @@ export function toInfo(message: StoredMessage, unpack: (packed: never) => unknow
   return merge<MessageInfo>(
     { ...identity, data: value(payload), attempt, headers: {}, priority: 0 },
     { ...terms, dueAt: message.state === 'delayed' ? terms.dueAt : undefined, dedupeMs: undefined } as Terms,
-    structuredClone({ ...meta, ...plain }),
+    structuredClone({ ...meta, ...plain, postponed: undefined }),
     { progress: value(progress), result: value(result) },
   );
 }

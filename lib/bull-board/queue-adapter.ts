@@ -39,6 +39,7 @@ function asBadRequest(error: Error): never {
 /** One queue of any backend, as bull-board expects a Bull queue to be. */
 export class QueueAdapter extends BaseAdapter {
   private retryingAll = false;
+  private hold = '';
 
   constructor(
     private readonly engine: Engine,
@@ -122,8 +123,15 @@ export class QueueAdapter extends BaseAdapter {
     return new BoardJob(this.queue, (await this.queue.get(id)) ?? completed);
   }
 
+  /** A hold shows as a pause, so that "Resume" ends it. The board reads the description after this. */
   async isPaused(): Promise<boolean> {
-    return (await this.queue.counts()).paused;
+    const { paused, heldUntil } = await this.queue.counts();
+    this.hold = heldUntil ? `Held by a RetryLater until ${new Date(heldUntil).toISOString()}` : '';
+    return paused || heldUntil !== undefined;
+  }
+
+  override getDescription(): string {
+    return this.hold;
   }
 
   pause(): Promise<void> {

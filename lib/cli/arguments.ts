@@ -14,7 +14,7 @@ Commands:
   promote <queue> [id]        Makes one delayed message, or all, ready now
   remove <queue> <id>         Removes a message, and aborts it if it is running
   pause <queue>               Starts no more messages
-  resume <queue>              Ends a pause
+  resume <queue>              Ends a pause, and the hold of a RetryLater
   purge <queue> --yes         Removes all ready and delayed messages
   remove-dead <queue> --yes   Removes all dead messages
   remove-queue <queue> --yes  Removes a queue, with all its messages and schedules
@@ -24,6 +24,7 @@ Options:
   --dir <path>                The data folder (default .tinymq)
   --redis <url>               Use Redis instead of a folder
   --prefix <name>             The prefix on Redis (default tinymq)
+  --group <name>              For status, pause, resume and purge: only this group
   --limit <n>                 For list: the most messages to show (default 100)
   --offset <n>                For list: how many to skip
   --json                      Print the result as JSON
@@ -37,6 +38,7 @@ const OPTIONS = {
   redis: { type: 'string' },
   prefix: { type: 'string' },
   to: { type: 'string' },
+  group: { type: 'string' },
   limit: { type: 'string' },
   offset: { type: 'string' },
   yes: { type: 'boolean' },
@@ -68,7 +70,13 @@ const DESTRUCTIVE: Partial<Record<CommandName, string>> = {
   'remove-queue': 'the queue, with all its messages and schedules',
 };
 
-const ONLY_FOR = { limit: ['list'], offset: ['list'], yes: Object.keys(DESTRUCTIVE), to: ['move'] };
+const ONLY_FOR = {
+  group: ['status', 'pause', 'resume', 'purge'],
+  limit: ['list'],
+  offset: ['list'],
+  yes: Object.keys(DESTRUCTIVE),
+  to: ['move'],
+};
 
 export type CommandName = keyof typeof ARGUMENTS;
 export type Options = {

@@ -1,19 +1,21 @@
 // An entry of the data folder, as the operation `moveEntries` of the Redis script takes it.
+import type { GroupSetting } from '../backend/local/controls/group-settings.js';
 import { type Body, type Entry, State } from '../backend/local/entry.js';
 import { storedOf } from '../backend/local/inspect.js';
 import type { StoredMessage } from '../backend/message.js';
+import { toWholeMs } from '../backend/redis/limits/group-admin.js';
 import { type Death, toJobDraft, toKeyName } from '../backend/redis/protocol.js';
 import { intervalOf } from '../common/cron.js';
 
 export interface Arrival {
-  readonly kind: 'message' | 'schedule' | 'pause' | 'hold' | 'key';
+  readonly kind: 'message' | 'schedule' | 'pause' | 'hold' | 'key' | 'window' | 'group';
   /** The same in every run of the move, and for no entry of another folder. */
   readonly source: string;
 }
 
 export function arrivalOf(entry: Entry, body: Body): Arrival & Record<string, unknown> {
   const source = `${toKeyName(entry.queue)}:${entry.id}:${entry.publishedAt}`;
-  const { time, key = '', keyLost } = entry.attributes;
+  const { time, key = '', keyLost, group, note } = entry.attributes;
   switch (entry.state) {
     case State.Pause:
       return { source, kind: 'pause' };
@@ -21,6 +23,17 @@ export function arrivalOf(entry: Entry, body: Body): Arrival & Record<string, un
       return { source, kind: 'hold', time };
     case State.Key:
       return { source, kind: 'key', dedupeKey: toKeyName(key), time };
+    case State.Window:
+      return { source, kind: 'window', group: group && toKeyName(group), starts: note, time };
+    case State.Group: {
+      const { limits, ...rest } = note as GroupSetting;
+      return {
+        source,
+        kind: 'group',
+        group: toKeyName(group!),
+        change: { ...rest, limits: limits && toWholeMs(limits) },
+      };
+    }
     case State.Schedule: {
       const { cron, timezone, lastAt } = body.details!;
       const times = { cron, timezone, lastAt, nextAt: time, interval: intervalOf(cron!) !== undefined };
@@ -34,7 +47,7 @@ export function arrivalOf(entry: Entry, body: Body): Arrival & Record<string, un
 function jobOf({ state, publishedAt, attemptsMade, payload, meta, terms, history }: StoredMessage): object {
   const finished = state === 'dead' || state === 'completed' ? state : undefined;
   const dueAt = finished ? undefined : terms.dueAt;
-  const { startedAt, finishedAt, progress, result, error, reason, lastError } = history;
+  const { startedAt, finishedAt, progress, result, error, reason, lastError, postponed } = history;
   const fields = {
     timestamp: publishedAt,
     atm: attemptsMade,
@@ -46,6 +59,7 @@ function jobOf({ state, publishedAt, attemptsMade, payload, meta, terms, history
     returnvalue: result,
     death: error && JSON.stringify({ error, reason: reason! } satisfies Death),
     failedReason: error && '',
+    postponed,
     lastError: lastError && JSON.stringify(lastError),
   };
   return {

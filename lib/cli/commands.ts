@@ -1,7 +1,7 @@
 import { show } from '../common/describe.js';
 import type { Engine } from '../engine/engine.js';
-import type { Admin } from '../queue/admin.js';
-import type { MessageState } from '../types/queue.js';
+import { type Admin, statsOf } from '../queue/admin.js';
+import type { MessageState, QueueStats } from '../types/queue.js';
 import type { CommandName, Options } from './arguments.js';
 import {
   brief,
@@ -33,12 +33,32 @@ function counted(count: number, verb: string, kind: string, [queue, id]: string[
   return { value: count, lines: [`${verb} ${count} message(s).`] };
 }
 
-async function status(engine: Engine): Promise<Output> {
+async function groupStatus(engine: Engine, group: string): Promise<Output> {
+  const value = [];
+  for (const { name } of await engine.status.queueInfos())
+    value.push({ name, ...statsOf(await queueOf(engine, name).counts(group)) });
+  const rows = value.map((stats) => [
+    stats.name,
+    stats.ready,
+    stats.delayed,
+    stats.running,
+    stats.dead,
+    stops(stats).join(', '),
+  ]);
+  return { value, lines: table(['QUEUE', 'READY', 'DELAYED', 'RUNNING', 'DEAD', ''], rows) };
+}
+
+function stops({ paused, heldUntil }: QueueStats): string[] {
+  return [paused ? 'paused' : [], heldUntil ? `held until ${time(heldUntil)}` : []].flat();
+}
+
+async function status(engine: Engine, _: string[], { group }: Options): Promise<Output> {
+  if (group !== undefined) return groupStatus(engine, group);
   const queues = await engine.status.queueInfos();
   const rows = queues.map(
-    ({ name, ready, delayed, running, dead, oldestReadyMs, paused, stuck, declared }) => {
+    ({ name, ready, delayed, running, dead, oldestReadyMs, paused, heldUntil, stuck, declared }) => {
       const notes = [
-        paused ? 'paused' : [],
+        stops({ ready, delayed, running, dead, paused, heldUntil }),
         stuck > 0 ? `${stuck} stuck` : [],
         declared ? [] : 'not declared',
       ]
@@ -93,9 +113,10 @@ function parseJson(text: string): unknown {
 }
 
 function setPaused(paused: boolean): Command {
-  return async (engine, [queue]) => {
-    await queueOf(engine, queue).setPaused(paused);
-    return { value: undefined, lines: [`${paused ? 'Paused' : 'Resumed'} queue ${show(queue)}.`] };
+  return async (engine, [queue], { group }) => {
+    await queueOf(engine, queue).setPaused(paused, group);
+    const what = `${group === undefined ? '' : `group ${show(group)} of `}queue ${show(queue)}`;
+    return { value: undefined, lines: [`${paused ? 'Paused' : 'Resumed'} ${what}.`] };
   };
 }
 
@@ -133,7 +154,8 @@ export const COMMANDS: Record<Exclude<CommandName, 'move'>, Command> = {
   },
   pause: setPaused(true),
   resume: setPaused(false),
-  purge: async (engine, args) => counted(await queueOf(engine, args[0]).purge(), 'Purged', 'waiting', args),
+  purge: async (engine, args, { group }) =>
+    counted(await queueOf(engine, args[0]).purge(group), 'Purged', 'waiting', args),
   'remove-dead': async (engine, args) =>
     counted(await queueOf(engine, args[0]).removeFinished('dead', undefined), 'Removed', 'dead', args),
   async 'remove-queue'(engine, [queue]) {

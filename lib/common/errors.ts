@@ -135,12 +135,21 @@ export class RetryLater extends TinyMqError {
   readonly delayMs: number;
   /** Whether nothing else starts from the queue until then. */
   readonly wholeQueue?: boolean;
+  /** Whether nothing else of the message's group starts until then. */
+  readonly wholeGroup?: boolean;
 
   /** @param delayMs Milliseconds until the next run. 0 or less means soon, and no usable number the queue's backoff. */
-  constructor(delayMs: number | undefined, options?: { wholeQueue?: boolean }) {
+  constructor(
+    delayMs: number | undefined,
+    options?: { wholeQueue?: boolean; wholeGroup?: boolean; cause?: unknown },
+  ) {
     const ms = typeof delayMs === 'number' ? delayMs : NaN;
-    super(`The handler asked to run again ${Number.isNaN(ms) ? 'later' : `in ${ms} ms`}.`);
+    super(
+      `The handler asked to run again ${Number.isNaN(ms) ? 'later' : `in ${ms} ms`}.`,
+      options?.cause === undefined ? undefined : { cause: options.cause },
+    );
     this.delayMs = ms;
     if (options?.wholeQueue) this.wholeQueue = true;
+    if (options?.wholeGroup) this.wholeGroup = true;
   }
 }

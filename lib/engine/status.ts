@@ -3,6 +3,7 @@ import type { Pool } from '../backend/pool.js';
 import { describeError, show, showList } from '../common/describe.js';
 import { ClosedError } from '../common/errors.js';
 import { within } from '../common/runtime/time.js';
+import { statsOf } from '../queue/admin.js';
 import type { Consumers } from '../queue/consumers.js';
 import type { Queue, Queues } from '../queue/queues.js';
 import type { Sets } from '../set/sets.js';
@@ -28,10 +29,10 @@ export class Status {
   async queueInfos(): Promise<QueueInfo[]> {
     if (this.host.phase === Phase.Closed) throw new ClosedError();
     const infos = (await this.storage.overview()).map((overview) => {
-      const { name, ready, delayed, running, dead, paused, oldestReadyMs } = overview;
+      const { name, oldestReadyMs } = overview;
       const queue = this.queues.declared.get(name);
       const { declared = queue !== undefined, stuck = this.stuckIn(queue) } = overview;
-      return { name, ready, delayed, running, dead, paused, declared, oldestReadyMs, stuck };
+      return { name, ...statsOf(overview), declared, oldestReadyMs, stuck };
     });
     return infos.sort((a, b) => (a.name < b.name ? -1 : 1));
   }
@@ -48,12 +49,16 @@ export class Status {
     const consumers = this.declared.flatMap(({ name, worker }) =>
       worker ? show(name) + (this.consumers.isStarted(name) ? '' : ' (not started)') : [],
     );
+    const holds = stored.flatMap(({ name, heldUntil }) =>
+      heldUntil ? `${show(name)} is held until ${new Date(heldUntil).toISOString()}` : [],
+    );
     reporter.inform(
       `Using ${this.storage.location}. ` +
         (guest ? 'As a guest, this process runs no handler. ' : `Consumers: ${showList(consumers)}. `) +
         `Messages: ${sum(stored, ({ ready, delayed }) => ready + delayed)} waiting, ` +
         `${sum(stored, ({ dead }) => dead)} dead, ` +
-        `${sum(stored, ({ interrupted }) => interrupted)} recovered from a crash.`,
+        `${sum(stored, ({ interrupted }) => interrupted)} recovered from a crash.` +
+        (holds.length > 0 ? ` Queue ${showList(holds)}.` : ''),
     );
   }
 

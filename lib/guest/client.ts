@@ -1,6 +1,11 @@
 import { Deque } from '../common/collections/deque.js';
 import { show } from '../common/describe.js';
-import { BackendUnavailableError, ClosedError, InvalidPayloadError } from '../common/errors.js';
+import {
+  BackendUnavailableError,
+  ClosedError,
+  InvalidPayloadError,
+  UnsupportedFeatureError,
+} from '../common/errors.js';
 import { reviveError } from '../common/revive.js';
 import { onAbort } from '../common/runtime/abort.js';
 import { deferred } from '../common/runtime/promises.js';
@@ -14,6 +19,8 @@ const MAYBE_DONE = ' The call may have taken effect.';
 const FRESH_MS = 20;
 
 export interface CallOptions {
+  /** The least revision of the protocol that knows this call. */
+  readonly revision?: number;
   /** Each stops the call's wait. */
   readonly signals?: readonly AbortSignal[];
   /** It may never be answered, so closing does not wait for it. */
@@ -105,7 +112,7 @@ export class Client {
       .then(send, send);
   }
 
-  private send({ socket, maxPayloadBytes }: Connection): void {
+  private send({ socket, maxPayloadBytes, revision }: Connection): void {
     const maxLength = protocol.maxLineLength(maxPayloadBytes);
     socket.cork();
     while (this.sent.size < protocol.MAX_CALLS && this.sentLength <= protocol.MAX_UNANSWERED_LENGTH) {
@@ -113,6 +120,12 @@ export class Client {
       if (!call) break;
       if (abortOf(call)) {
         call.reject(abortOf(call)!.reason);
+      } else if ((call.revision ?? 0) > revision) {
+        call.reject(
+          new UnsupportedFeatureError(
+            'The application that owns the folder is too old for this call. Upgrade its nestjs-tiny-mq.',
+          ),
+        );
       } else if (call.line.length > maxLength) {
         call.reject(new InvalidPayloadError(`A guest can send ${maxLength} characters at once. Send less.`));
       } else {

@@ -25,6 +25,7 @@ export interface Connection {
   readonly socket: Socket;
   readonly owner: Owner;
   readonly maxPayloadBytes: number;
+  readonly revision: number;
 }
 
 export function silentError(dir: string, owner: Owner, consequence = ''): BackendUnavailableError {
@@ -78,7 +79,7 @@ async function visit(dir: string): Promise<Connection | 'wait' | undefined> {
     if (answer[0] === 'wait') return socket.destroy() && 'wait';
     if (answer[0] === 'version') throw versionError(dir, owner, answer[1]);
     if (answer[0] !== 'welcome' || answer[1].key !== owner.ownerKey) throw new Error('It is not the owner');
-    return { socket, owner, maxPayloadBytes: answer[1].maxPayloadBytes };
+    return { socket, owner, maxPayloadBytes: answer[1].maxPayloadBytes, revision: answer[1].revision ?? 0 };
   } catch (error) {
     socket.destroy();
     throw error;

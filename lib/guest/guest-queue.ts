@@ -52,7 +52,8 @@ export function guestQueue(
   const plainCalls = forEachCall((method, parameters) => async <T>(...values: unknown[]): Promise<T> => {
     const args = Object.fromEntries(parameters.map(([key], i) => [key, values[i]]));
     // JSON turns the result of a call that has none into null.
-    return ((await call<T | null>(method, args)) ?? undefined) as T;
+    return ((await call<T | null>(method, args, { revision: Number(args.group !== undefined) })) ??
+      undefined) as T;
   });
 
   return {

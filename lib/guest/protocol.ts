@@ -8,6 +8,8 @@ import type { ErrorInfo } from '../types/queue.js';
 
 /** Both sides must have the same. Every version begins with a hello that names it. */
 export const VERSION = 1;
+/** Counts the additions to this version, which a guest sends only to an owner that has them. 1 has groups. */
+export const REVISION = 1;
 
 const MIB = 1024 * 1024;
 /** A guest sends no further call while this many are unanswered, or their lines are longer than this in all. */
@@ -30,6 +32,8 @@ export interface Hello {
 export interface Welcome {
   readonly key: string;
   readonly maxPayloadBytes: number;
+  /** Release 0.2.0 sends none. */
+  readonly revision?: number;
 }
 
 /** The ids of calls count up. */

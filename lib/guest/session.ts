@@ -119,7 +119,10 @@ export class Session {
     if (this.state === 'closing') return;
     this.state = 'serving';
     this.lines.maxLength = protocol.maxLineLength(host.maxPayloadBytes);
-    this.send(['welcome', { key: entrance.keys.ownerKey, maxPayloadBytes: host.maxPayloadBytes }]);
+    this.send([
+      'welcome',
+      { key: entrance.keys.ownerKey, maxPayloadBytes: host.maxPayloadBytes, revision: protocol.REVISION },
+    ]);
     this.beat();
   }
 

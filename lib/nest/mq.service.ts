@@ -4,6 +4,7 @@ import * as check from '../common/check.js';
 import { show } from '../common/describe.js';
 import { Shared } from '../common/shared-class.js';
 import type { Engine } from '../engine/engine.js';
+import { groupOf, statsOf } from '../queue/admin.js';
 import { toMessageRef } from '../queue/publish-options.js';
 import { consumerOptions } from '../queue/queue-options.js';
 import type { TinyMqEvent } from '../types/events.js';
@@ -11,6 +12,8 @@ import type { QueueData, QueueName } from '../types/names.js';
 import type {
   BatchMessage,
   Consumer,
+  GroupLimits,
+  GroupOptions,
   Health,
   MessageInfo,
   MessageRef,
@@ -102,13 +105,19 @@ export class MqService {
     return this.#engine.idle();
   }
 
-  /** Starts no more of the queue's messages until `resume`, even after a restart. */
-  async pause(queue: QueueName): Promise<void> {
-    return this.#engine.queues.admin(queue).setPaused(true);
+  /** Starts no more of the queue's or the group's messages until `resume`, even after a restart. */
+  async pause(queue: QueueName, options?: GroupOptions): Promise<void> {
+    return this.#engine.queues.admin(queue).setPaused(true, groupOf(options));
   }
 
-  async resume(queue: QueueName): Promise<void> {
-    return this.#engine.queues.admin(queue).setPaused(false);
+  /** Ends a pause, and the hold of a `RetryLater`. */
+  async resume(queue: QueueName, options?: GroupOptions): Promise<void> {
+    return this.#engine.queues.admin(queue).setPaused(false, groupOf(options));
+  }
+
+  /** Stores limits for one group. What they leave out comes from `perGroup`, and `undefined` takes them back. */
+  async setGroupLimits(queue: QueueName, group: string, limits: GroupLimits | undefined): Promise<void> {
+    return this.#engine.queues.admin(queue).setGroupLimits(group, limits);
   }
 
   /** Changes how many handlers run at once, until the application closes. */
@@ -127,8 +136,8 @@ export class MqService {
   }
 
   /** Removes the ready and delayed messages, and tells how many there were. */
-  async purge(queue: QueueName): Promise<number> {
-    return this.#engine.queues.admin(queue).purge();
+  async purge(queue: QueueName, options?: GroupOptions): Promise<number> {
+    return this.#engine.queues.admin(queue).purge(groupOf(options));
   }
 
   /** Removes a queue's declaration and all that is stored for it. It must have no consumer here. */
@@ -146,9 +155,8 @@ export class MqService {
     return this.#engine.status.health();
   }
 
-  async stats(queue: QueueName): Promise<QueueStats> {
-    const { ready, delayed, running, dead, paused } = await this.#engine.queues.admin(queue).counts();
-    return { ready, delayed, running, dead, paused };
+  async stats(queue: QueueName, options?: GroupOptions): Promise<QueueStats> {
+    return statsOf(await this.#engine.queues.admin(queue).counts(groupOf(options)));
   }
 
   /** A completed message is found only while `keepCompletedMs` or `maxCompleted` keeps it. */

@@ -1,9 +1,18 @@
 // The calls that inspect and control a queue. MqService, the command, the dashboard and the guests' server
 // all make them through `adminOf`, so each refuses what the others do.
-import type { BackendQueue, ScheduleDraft, Storage } from '../backend/backend.js';
+import type { BackendQueue, Counts, ScheduleDraft, Storage } from '../backend/backend.js';
 import * as check from '../common/check.js';
-import type { MessageInfo, MessageRef, MessageState, ScheduleOptions } from '../types/queue.js';
-import { toMessageRef } from './publish-options.js';
+import type {
+  GroupLimits,
+  GroupOptions,
+  MessageInfo,
+  MessageRef,
+  MessageState,
+  QueueStats,
+  ScheduleOptions,
+} from '../types/queue.js';
+import { checkKey, toMessageRef } from './publish-options.js';
+import { checkGroupLimits } from './queue-options.js';
 import { checkSchedule, checkScheduleName } from './schedule-options.js';
 
 export const STATES: readonly MessageState[] = ['ready', 'delayed', 'running', 'dead', 'completed'];
@@ -18,6 +27,14 @@ const optional =
   (value, path) =>
     value === undefined ? value : read(value, path);
 
+const GROUP: [string, Reader] = ['group', optional(checkKey)];
+
+const limits: Reader = (value, path) => {
+  checkGroupLimits(value, path);
+  const { concurrency, rateLimit } = value as GroupLimits;
+  return { concurrency, rateLimit: rateLimit && { ...rateLimit } };
+};
+
 type NotAdmin = 'configure' | 'publish' | 'publishMany' | 'consume' | 'watch' | 'declareSchedule';
 export type CallName = Exclude<keyof BackendQueue, NotAdmin | 'scan' | 'schedule'>;
 export type Calls = Pick<BackendQueue, CallName>;
@@ -28,12 +45,16 @@ type ParametersOf<Values> = { [I in keyof Values]-?: [name: string, read: Reader
  * calls and of their parameters are part of the guests' protocol.
  */
 export const PARAMETERS: { [Name in CallName]: ParametersOf<Parameters<Calls[Name]>> } = {
-  counts: [],
+  counts: [GROUP],
   get: [['id', ref]],
-  setPaused: [['paused', check.boolean]],
+  setPaused: [['paused', check.boolean], GROUP],
+  setGroupLimits: [
+    ['group', checkKey],
+    ['limits', optional(limits)],
+  ],
   cancel: [['id', ref]],
   promote: [['id', optional(ref)]],
-  purge: [],
+  purge: [GROUP],
   retryDead: [['id', optional(id)]],
   removeFinished: [
     ['state', check.oneOf('dead', 'completed')],
@@ -60,6 +81,20 @@ export function forEachCall<T>(
 ): Record<CallName, T> {
   const names = Object.keys(PARAMETERS) as CallName[];
   return Object.fromEntries(names.map((name) => [name, make(name, PARAMETERS[name])])) as Record<CallName, T>;
+}
+
+const checkGroupOptions = check.shape<GroupOptions>({ group: checkKey });
+
+/** `{ group: undefined }` is refused, or a tenant that is missing would have the whole queue purged. */
+export function groupOf(options: GroupOptions | undefined): string | undefined {
+  if (options === undefined) return undefined;
+  checkGroupOptions(options, 'options');
+  if ('group' in options) checkKey(options.group, 'options.group');
+  return options.group;
+}
+
+export function statsOf({ ready, delayed, running, dead, paused, heldUntil }: Counts): QueueStats {
+  return { ready, delayed, running, dead, paused, ...(heldUntil && { heldUntil }) };
 }
 
 export function toScheduleDraft({ cron, timezone, data }: ScheduleOptions, storage: Storage): ScheduleDraft {

@@ -18,15 +18,21 @@ export class Message implements QueueMessage {
   readonly queue: string;
   readonly data: unknown;
   readonly attempt: number;
+  readonly maxAttempts: number;
+  readonly postponed: number;
+  readonly group: string | undefined;
   readonly publishedAt: number;
   readonly headers: MessageHeaders;
   readonly #lease: Lease;
 
-  constructor(queue: string, lease: Lease, data: unknown) {
+  constructor(queue: string, attempts: number, lease: Lease, data: unknown) {
     this.id = lease.id;
     this.queue = queue;
     this.data = data;
     this.attempt = lease.attempt;
+    this.maxAttempts = lease.maxAttempts ?? attempts;
+    this.postponed = lease.history?.postponed ?? 0;
+    this.group = lease.group;
     this.publishedAt = lease.publishedAt;
     const { meta } = lease;
     this.headers = meta?.headers === undefined ? NO_HEADERS : { ...meta.headers };

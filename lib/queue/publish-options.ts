@@ -14,7 +14,8 @@ const MAX_PRIORITY = 1000;
 /** The last moment a `Date` can hold. */
 const MAX_TIME = 8.64e15;
 
-const key = check.rule(
+/** For a dedupe key, or the name of a group. */
+export const checkKey = check.rule(
   `non-empty text of up to ${MAX_KEY_LENGTH} characters`,
   (value) => typeof value === 'string' && value !== '' && value.length <= MAX_KEY_LENGTH,
 );
@@ -26,11 +27,11 @@ const publishRules: check.Rules<PublishOptions> = {
     `a whole number from -${MAX_PRIORITY} to ${MAX_PRIORITY}`,
     (n) => Number.isInteger(n) && Math.abs(n) <= MAX_PRIORITY,
   ),
-  dedupeKey: key,
+  dedupeKey: checkKey,
   dedupe: check.oneOf('latest'),
   dedupeMs: check.duration,
   attempts: check.countOrInfinity,
-  group: key,
+  group: checkKey,
   headers: checkHeaders,
   signal: check.rule(
     'an AbortSignal',
@@ -48,7 +49,7 @@ export const checkPublishItems = check.listOf(
   check.shape<PublishItem>({ data: check.anything, ...publishRules }),
 );
 
-const checkKeyRef = check.shape({ dedupeKey: key }, ['dedupeKey']);
+const checkKeyRef = check.shape({ dedupeKey: checkKey }, ['dedupeKey']);
 
 /** A checked copy. */
 export function toMessageRef(given: MessageRef): MessageRef {

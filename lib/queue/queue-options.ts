@@ -1,7 +1,7 @@
 import { DEFAULT_SETTINGS, type QueueSettings } from '../backend/backend.js';
 import * as check from '../common/check.js';
 import { show, showList } from '../common/describe.js';
-import type { BackoffOptions, QueueOptions } from '../types/queue.js';
+import type { BackoffOptions, GroupLimits, QueueOptions } from '../types/queue.js';
 import { checkSchedule } from './schedule-options.js';
 
 const BACKOFF = { delayMs: 1000, factor: 2, maxMs: 3_600_000, jitter: 0.2 };
@@ -20,8 +20,16 @@ const backoffShape = check.shape<BackoffOptions>({
   jitter: check.numberRule('a number from 0 to 1', (n) => n >= 0 && n <= 1),
 });
 
+const checkRateLimit = check.shape({ max: check.count, perMs: check.positiveDuration }, ['max', 'perMs']);
+export const checkGroupLimits = check.shape<GroupLimits>({
+  concurrency: check.count,
+  rateLimit: checkRateLimit,
+});
+
 export const queueRules: check.Rules<QueueOptions> = {
   concurrency: check.count,
+  totalConcurrency: check.count,
+  perGroup: checkGroupLimits,
   pool: check.name,
   schedule: checkSchedule,
   attempts: check.countOrInfinity,
@@ -35,7 +43,7 @@ export const queueRules: check.Rules<QueueOptions> = {
   maxCrashes: check.count,
   maxSize: check.countOrInfinity,
   whenFull: check.oneOf('wait', 'reject'),
-  rateLimit: check.shape({ max: check.count, perMs: check.positiveDuration }, ['max', 'perMs']),
+  rateLimit: checkRateLimit,
   batch: check.shape({ size: check.count, waitMs: check.duration }, ['size', 'waitMs']),
   keepDeadMs: check.durationOrInfinity,
   maxDead: check.wholeNumber,
@@ -62,11 +70,14 @@ export function consumerOptions(given: number | QueueOptions | undefined, path: 
 export function resolveSettings(path: string, module: QueuesOptions, own: QueueOptions[]): QueueSettings {
   const layers = [module.queueDefaults, ...own];
   const given = check.merge<QueueOptions>({}, ...layers);
+  const slots = poolSize(path, given.pool, module.pools);
   const implied = {
-    concurrency: poolSize(path, given.pool, module.pools),
+    concurrency: given.totalConcurrency ?? slots,
     keepCompletedMs: given.maxCompleted ? Infinity : undefined,
   };
   const options = check.merge(DEFAULT_SETTINGS, implied, given as Partial<QueueSettings>);
+  options.concurrency = Math.min(options.concurrency, options.totalConcurrency ?? Infinity);
+  options.perGroup &&= check.merge<GroupLimits>({}, ...layers.map(({ perGroup }) => perGroup));
   const { batch, maxSize, whenFull, keepCompletedMs, keepDeadMs } = options;
   if (keepCompletedMs === 0 && own.some((layer) => layer.maxCompleted)) {
     check.refuse(`${path} keepCompletedMs`, 0, 'more than 0 or left out, or maxCompleted would keep nothing');

@@ -54,7 +54,17 @@ export function outcomeOfFailure(
   if (isRetryLater(error)) {
     const asked = askedDelay(error) ?? backoff();
     const delayMs = asked > 0 ? Math.ceil(asked) : SOON_MS;
-    return { type: 'retrying', error, delayMs, costsAttempt: false, wholeQueue: error.wholeQueue };
+    const { lastError, postponed = 0 } = lease.history ?? {};
+    return {
+      type: 'retrying',
+      error,
+      delayMs,
+      costsAttempt: false,
+      wholeQueue: error.wholeQueue,
+      wholeGroup: lease.group !== undefined && error.wholeGroup,
+      postponed: postponed + 1,
+      yields: lastError?.code === 'RETRY_LATER',
+    };
   }
   // Handlers go on while their own disk or Redis is full, which must not kill the messages of those that publish.
   if (codeOf(error) === 'STORAGE' && (isDiskFull(error) || codeOf((error as Error).cause) === 'OOM')) {

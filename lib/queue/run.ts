@@ -137,7 +137,12 @@ export class Run implements Call<unknown> {
 
   private messageFor(lease: Lease): Message | undefined {
     try {
-      return (lease.message = new Message(this.worker.queue, lease, lease.unpack()));
+      return (lease.message = new Message(
+        this.worker.queue,
+        this.worker.settings.attempts,
+        lease,
+        lease.unpack(),
+      ));
     } catch (error) {
       lease.failure ??= { error };
       return undefined;

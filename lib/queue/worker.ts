@@ -10,6 +10,8 @@ import { Message } from './message.js';
 import { outcomeOfFailure, Refusal } from './retry.js';
 import { type Aborts, Run, type RunWorker } from './run.js';
 
+const MAX_LOGGED_HOLDS = 1000;
+
 /** A handler, and the name that logs give it. */
 export interface Handler {
   readonly label: string;
@@ -23,8 +25,11 @@ export class QueueWorker implements RunWorker {
   readonly handler: (argument: unknown) => unknown;
   readonly durations: Durations;
   running = 0;
-  /** A hold has been logged, and nothing has started since. Handlers that ran meanwhile only join it. */
-  private holding = false;
+  /**
+   * The groups, and with `undefined` the queue, whose hold has been logged and of which nothing has started since.
+   * Handlers that ran meanwhile only join that hold.
+   */
+  private readonly holding = new Set<string | undefined>();
   private readonly reporter: Reporter;
   private gaveBack = false;
 
@@ -53,7 +58,8 @@ export class QueueWorker implements RunWorker {
   }
 
   run(leases: readonly Lease[], dispatcher: Dispatcher): void {
-    this.holding = false;
+    if (this.holding.size > 0)
+      for (const scope of [undefined, ...leases.map(({ group }) => group)]) this.holding.delete(scope);
     new Run(this, leases, dispatcher).start();
   }
 
@@ -70,11 +76,8 @@ export class QueueWorker implements RunWorker {
     if (outcome.type === 'dead') {
       reporter.logError(`${failed}, which is now dead`, outcome.error);
     } else {
-      const { error, delayMs, costsAttempt, wholeQueue } = outcome;
-      if (wholeQueue && !this.holding) {
-        this.holding = true;
-        reporter.inform(`${this.label} holds queue ${show(queue)} back for ${delayMs} ms.`);
-      }
+      const { error, delayMs, costsAttempt, wholeQueue, wholeGroup } = outcome;
+      if (wholeQueue || wholeGroup) this.logHold(wholeQueue ? undefined : lease.group, delayMs);
       if (costsAttempt) reporter.warn(`${failed}; retrying in ${delayMs} ms: ${showError(error)}`);
     }
     this.settle(lease, outcome);
@@ -120,6 +123,15 @@ export class QueueWorker implements RunWorker {
     );
   }
 
+  private logHold(group: string | undefined, delayMs: number): void {
+    if (this.holding.has(group)) return;
+    // A group may never start here again.
+    if (this.holding.size >= MAX_LOGGED_HOLDS) this.holding.clear();
+    this.holding.add(group);
+    const what = `${group === undefined ? '' : `group ${show(group)} of `}queue ${show(this.queue)}`;
+    this.reporter.inform(`${this.label} holds ${what} back for ${delayMs} ms.`);
+  }
+
   /** Every attempt ends here, on every backend, unless its message is taken away from it. */
   private settle(lease: Lease, outcome: Outcome): void {
     lease.ended = true;
@@ -130,7 +142,7 @@ export class QueueWorker implements RunWorker {
   private emit(lease: Lease, outcome: Outcome): void {
     if (!this.reporter.events.observed) return;
     const event = { queue: this.queue, id: lease.id, attempt: lease.attempt, ...detailsOf(outcome) };
-    const value = lease.message ?? new Message(this.queue, lease, dataOf(lease));
+    const value = lease.message ?? new Message(this.queue, this.settings.attempts, lease, dataOf(lease));
     this.reporter.events.next(Object.defineProperty(event, 'message', { value }) as TinyMqEvent);
   }
 

@@ -20,7 +20,7 @@ export class KitStorage extends MemoryStorage {
     const queue = super.declare(name, settings);
     if (this.wrapped.has(queue)) return queue;
     this.wrapped.add(queue);
-    const { backlog, throttle } = queue;
+    const { backlog, throttle, rates } = queue;
     const [add, permitted] = [backlog.add.bind(backlog), throttle.permitted.bind(throttle)];
     backlog.add = (draft) => {
       const result = add(draft);
@@ -29,6 +29,8 @@ export class KitStorage extends MemoryStorage {
       return result;
     };
     throttle.permitted = (alone) => (this.skippingWaits ? Infinity : permitted(alone));
+    const permits = rates.permits.bind(rates);
+    rates.permits = (scope) => (this.skippingWaits ? Infinity : permits(scope));
     const watch = queue.watch.bind(queue);
     queue.watch = (message, watcher) => {
       const [cancel, endWait] = [watch(message, watcher), this.calls.beginWait('watches')];
@@ -52,6 +54,8 @@ export class KitStorage extends MemoryStorage {
     this.skippingWaits = on;
     for (const queue of this.queues.values()) {
       if (on) queue.pauses.endHold();
+      if (on) queue.groupSettings.endHolds();
+      queue.backlog.groups.advanceAll();
       queue.wake();
     }
   }

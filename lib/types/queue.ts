@@ -12,6 +12,11 @@ export interface QueueMessage<T = unknown> {
   readonly data: T;
   /** From 1. */
   readonly attempt: number;
+  /** How many attempts may fail. A handler always gets it; it is optional so that a test may leave it out. */
+  readonly maxAttempts?: number;
+  /** How often it has thrown `RetryLater`. A handler always gets it, too. */
+  readonly postponed?: number;
+  readonly group?: string;
   /** Epoch milliseconds. For a schedule's run, the time for which it was planned. */
   readonly publishedAt: number;
   readonly headers: MessageHeaders;
@@ -39,9 +44,32 @@ export interface BackoffOptions {
   jitter?: number;
 }
 
-export interface QueueOptions {
-  /** Handlers running at once in this process. Default 1, or the size of its `pool`. */
+/** At most `max` messages start in any `perMs` milliseconds, over all instances and across restarts. */
+export interface RateLimit {
+  max: number;
+  perMs: number;
+}
+
+/** The limits of one group, over all instances. */
+export interface GroupLimits {
+  /** Its messages running at once. Default 1, which keeps them in strict order. */
   concurrency?: number;
+  /** Default no limit. */
+  rateLimit?: RateLimit;
+}
+
+export interface GroupOptions {
+  /** Acts on this group of the queue alone. Default the whole queue. */
+  group?: string;
+}
+
+export interface QueueOptions {
+  /** Handlers running at once in this process. Default `totalConcurrency`, the size of its `pool`, or 1. */
+  concurrency?: number;
+  /** Handlers running at once over all instances. Default no limit. */
+  totalConcurrency?: number;
+  /** The limits of each group, unless `setGroupLimits` has given it others. Default one message at a time. */
+  perGroup?: GroupLimits;
   /** The name of one of the module's `pools`, whose slots this queue shares with others. Default none. */
   pool?: string;
   /** Publishes to the queue regularly. It is changed or removed when the consumer next starts. Default none. */
@@ -60,8 +88,8 @@ export interface QueueOptions {
   maxSize?: number;
   /** Whether `publish` on a full queue waits for room or throws `QueueFullError`. Default `'wait'`. */
   whenFull?: 'wait' | 'reject';
-  /** At most `max` messages start in any `perMs` milliseconds. Default no limit. */
-  rateLimit?: { max: number; perMs: number };
+  /** Default no limit. */
+  rateLimit?: RateLimit;
   /** Hands over arrays of up to `size` messages, waiting `waitMs` milliseconds to fill one. Default none. */
   batch?: { size: number; waitMs: number };
   /** Milliseconds for which dead messages are kept. Default for ever. */
@@ -90,7 +118,7 @@ export interface PublishOptions<Header = string> {
   dedupeMs?: number;
   /** Failed attempts before this message is dead. May be `Infinity`. Default the queue's `attempts`. */
   attempts?: number;
-  /** Messages of one group run one at a time, in order, and groups take turns. Default none. */
+  /** Messages of one group start in order, within the queue's `perGroup`, and groups take turns. Default none. */
   group?: string;
   /** Carried to the handler. Default none. */
   headers?: Readonly<Record<string, Header>>;
@@ -114,6 +142,8 @@ export interface QueueStats {
   running: number;
   dead: number;
   paused: boolean;
+  /** While a `RetryLater` holds it back: until when, in epoch milliseconds. */
+  heldUntil?: number;
 }
 
 /** A queue, as `queues` reports it. */

@@ -51,14 +51,13 @@ eachBackend('rate limit', ({ boot, persistent }) => {
     expect(starts[1] - starts[0]).toBeGreaterThanOrEqual(80);
   });
 
-  it('keeps such a hold through a cancel, a resume and a restart, until all is promoted', async () => {
+  it('keeps such a hold through a cancel and a restart, until all is promoted', async () => {
     let { app, mq, seen } = await boot();
     const hold = () => Promise.reject(new RetryLater(HOUR, { wholeQueue: true }));
     const consumer = mq.consume('q', hold, { batch: { size: 1, waitMs: 0 } });
     const [{ id }] = await mq.publishMany('q', items(3));
     await seen('retrying').then(() => consumer.stop());
     await mq.cancel('q', id);
-    await mq.resume('q');
     if (persistent) ({ app, mq, seen } = await app.close().then(() => boot()));
     mq.consume('q', () => {});
     await mq.idle();

@@ -31,13 +31,27 @@ const steps = fc.array(
     }),
     step(8, 'end', {
       pick: fc.nat(),
-      ending: fc.constantFrom<Ending>('complete', 'fail', 'permanent', 'later', 'complete', 'hold'),
+      ending: fc.constantFrom<Ending>(
+        'complete',
+        'fail',
+        'permanent',
+        'later',
+        'complete',
+        'hold',
+        'holdGroup',
+      ),
     }),
     step(2, 'advance', { ms: fc.constantFrom(400, 1000, 4000) }),
     step(2, 'cancel', { pick: fc.nat() }),
     step(2, 'promote', { pick: fc.option(fc.nat(), { nil: undefined }) }),
     step(2, 'retryDead', { pick: fc.nat() }),
-    step(1, 'pause', { paused: fc.boolean() }),
+    step(2, 'pause', { paused: fc.constantFrom(true, false, false), group: sometimes('a', 'b') }),
+    step(3, 'limit', {
+      group: fc.constantFrom('a', 'b'),
+      concurrency: sometimes(2, 3),
+      rateLimit: sometimes({ max: 1, perMs: 2000 }, { max: 2, perMs: 2000 }),
+    }),
+    step(1, 'purge', { group: fc.constantFrom('a', 'b') }),
     step(1, 'schedule', { on: fc.boolean() }),
     step(3, 'restart', {
       how: fc.constantFrom('close', 'kill', 'power cut'),
@@ -54,6 +68,7 @@ const ERRORS = {
   permanent: () => new PermanentError('failed'),
   later: () => new RetryLater(700),
   hold: () => new RetryLater(700, { wholeQueue: true }),
+  holdGroup: () => new RetryLater(700, { wholeGroup: true }),
 };
 
 /** Does each step to the real queue, whose handlers wait to be told how to end, and to the reference. */
@@ -116,8 +131,16 @@ class Pair {
       const id = among(reference.dead(), step.pick);
       expect(await mq.retryDead('q', id)).toBe(reference.retryDead(id));
     } else if (step.type === 'pause') {
-      await (step.paused ? mq.pause('q') : mq.resume('q'));
-      reference.paused = step.paused;
+      const options = step.group ? { group: step.group } : undefined;
+      await (step.paused ? mq.pause('q', options) : mq.resume('q', options));
+      reference.setPaused(step.paused, step.group);
+    } else if (step.type === 'limit') {
+      const { group, concurrency, rateLimit } = step;
+      const limits = concurrency || rateLimit ? { concurrency, rateLimit } : undefined;
+      await mq.setGroupLimits('q', group, limits);
+      reference.group(group).limits = limits;
+    } else if (step.type === 'purge') {
+      expect(await mq.purge('q', { group: step.group })).toBe(reference.purge(step.group));
     } else if (step.type === 'schedule') {
       await (step.on
         ? mq.schedule('q', 's', { cron: `@every ${EVERY_MS / 1000}s`, data: 'tick' })

@@ -1,4 +1,6 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
+import { State } from '../../lib/backend/local/entry.js';
+import type { LocalStorage } from '../../lib/backend/local/local-storage.js';
 import type { RedisStorage } from '../../lib/backend/redis/storage.js';
 import type { BatchMessage, Consumer, QueueOptions, TinyMqBackend } from '../../lib/index.js';
 import { type Overrides, OVERRIDES } from '../../lib/nest/tokens.js';
@@ -17,6 +19,7 @@ export interface Call {
 
 /** An application on one of the backends, and all that a user could observe of it. */
 export class Side {
+  static readonly START = START;
   app!: App;
   readonly clock = new ManualClock(START);
   readonly consumers = new Map<string, Consumer>();
@@ -30,12 +33,15 @@ export class Side {
   /** Order counts within a channel, but not between channels. */
   private channels = new Map<string, { queue: string; value: unknown }[]>();
   private activity = 0;
+  private storage!: LocalStorage | RedisStorage;
   private roundTrip: () => Promise<unknown> = async () => {};
 
   static async open(backend: TinyMqBackend, options: QueueOptions) {
     const side = new Side(options);
     const open: TinyMqBackend['open'] = async (...args) => {
       const storage = await backend.open(...args);
+      side.storage = storage as LocalStorage;
+      if (backend.kind === 'file') side.roundTrip = () => (storage as LocalStorage).store.committer.stored(0);
       if (backend.kind === 'redis') side.follow(storage as RedisStorage);
       return storage;
     };
@@ -71,8 +77,19 @@ export class Side {
       new Promise((resolve, reject) => {
         const messages = [argument].flat() as BatchMessage[];
         this.running(queue).push({ messages, resolve, reject });
-        for (const { id, data, attempt, publishedAt, headers, signal } of messages) {
-          const start = { id, data, attempt, publishedAt, headers, among: messages.length };
+        for (const { signal, ...message } of messages) {
+          const { id, data, attempt, publishedAt, headers, group, maxAttempts, postponed } = message;
+          const start = {
+            id,
+            data,
+            attempt,
+            publishedAt,
+            headers,
+            group,
+            maxAttempts,
+            postponed,
+            among: messages.length,
+          };
           this.note(`starts in ${queue}`, queue, start);
           const channel = `abort of ${JSON.stringify([queue, data, attempt, publishedAt])}`;
           signal.addEventListener('abort', () => this.note(channel, queue, signal.reason));
@@ -117,6 +134,15 @@ export class Side {
     );
   }
 
+  /** What is stored for the queue's groups. */
+  async storedOf(queue: string): Promise<unknown[]> {
+    if (!('client' in this.storage))
+      return this.storage.stored(queue).backlog.lists.page([State.Window, State.Group], 0, 99);
+    const pattern = `{${/prefix "(.*)"/.exec(this.storage.location)![1]}}:queue:${queue}:*`;
+    const keys = await this.storage.client.commands.send((redis) => redis.keys(pattern));
+    return keys.filter((key) => /:(group|parked)/.test(key));
+  }
+
   async close() {
     for (const call of [...this.calls.values()].flat()) call.resolve(undefined);
     for (const abort of this.aborts) abort.abort();
@@ -148,7 +174,10 @@ export class Side {
     }
     const heard = () => new Promise<void>((resolve) => client.events.once('echo', resolve));
     // The script sends its wakes last, so the echo needs a batch of its own.
-    this.roundTrip = () => call({ op: 'ping' }).then(() => Promise.all([heard(), call({ op: 'echo' })]));
+    this.roundTrip = () =>
+      call({ op: 'ping' }).then(() =>
+        Promise.all([heard(), call({ op: 'echo', text: '{ "type": "echo" }' })]),
+      );
   }
 }
 

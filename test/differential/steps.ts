@@ -22,13 +22,23 @@ const delay = of(1000, 2000, 5000);
 const message = fc.oneof({ weight: 4, arbitrary: fc.nat(5) }, key);
 type Message = number | string;
 
+const group = of('g', 'h h');
+const groupLimits = record({
+  concurrency: rarely(2, of(2, 3)),
+  rateLimit: rarely(3, record({ max: of(1, 2), perMs: of(3011) })),
+});
+const ofGroup = (name?: string) => (name ? { group: name } : undefined);
+
 export const QUEUE_OPTIONS = record({
   concurrency: rarely(2, of(2, 3)),
+  totalConcurrency: rarely(4, of(2, 4)),
+  rateLimit: rarely(5, record({ max: of(2, 4), perMs: of(2003) })),
+  perGroup: rarely(2, groupLimits),
   attempts: of(1, 2, 3),
   backoff: record({ delayMs: of(0, 1000), jitter: of(0) }),
   timeoutMs: rarely(4, of(1507)),
   abandonMs: rarely(4, of(1013)),
-  maxSize: rarely(3, of(2, 4)),
+  maxSize: rarely(3, of(3, 4)),
   whenFull: rarely(2, of('reject' as const)),
   // What waits for a batch to fill is ready in one process, but running on Redis.
   batch: rarely(5, record({ size: of(2, 3), waitMs: of(0) })),
@@ -47,7 +57,7 @@ const PUBLISH_OPTIONS = record({
   delayMs: rarely(5, delay),
   /** From now. */
   at: rarely(12, of(-1000, 3000)),
-  group: rarely(2, of('g', 'h h')),
+  group: rarely(2, group),
   attempts: rarely(6, of(1, 2)),
   headers: rarely(6, record({ trace: of('a', 'b') })),
   signal: rarely(8, of(true)),
@@ -111,8 +121,11 @@ export const STEPS = {
   failForGood: row(4, call, (side, { queue, index }) =>
     end(side, queue, index)?.reject(new PermanentError(`${side.step}`)),
   ),
-  retryLater: row(3, { ...call, ms: of(0, 1000, 3000), wholeQueue: rarely(3, of(true)) }, (side, args) =>
-    end(side, args.queue, args.index)?.reject(new RetryLater(args.ms, { wholeQueue: args.wholeQueue })),
+  retryLater: row(
+    6,
+    { ...call, ms: of(0, 1000, 3000), hold: rarely(2, of('wholeQueue', 'wholeGroup', 'wholeGroup')) },
+    (side, args) =>
+      end(side, args.queue, args.index)?.reject(new RetryLater(args.ms, args.hold && { [args.hold]: true })),
   ),
   failOneOfBatch: row(1, { queue }, (side, { queue }) =>
     side.running(queue)[0]?.messages.at(-1)!.fail?.(new Error('One')),
@@ -132,15 +145,27 @@ export const STEPS = {
     return consumer?.stop();
   }),
   setConcurrency: row(1, { queue, to: of(1, 2, 4) }, ({ mq }, { queue, to }) => mq.setConcurrency(queue, to)),
-  pause: row(1, { queue }, ({ mq }, { queue }) => mq.pause(queue)),
-  resume: row(3, { queue }, ({ mq }, { queue }) => mq.resume(queue)),
+  setGroupLimits: row(
+    2,
+    { group, limits: groupLimits, clear: fc.boolean() },
+    ({ mq }, { group, limits, clear }) => mq.setGroupLimits('jobs', group, clear ? undefined : limits),
+  ),
+  pause: row(2, { queue, group: rarely(2, group) }, ({ mq }, { queue, group }) =>
+    mq.pause(queue, ofGroup(group)),
+  ),
+  resume: row(5, { queue, group: rarely(2, group) }, ({ mq }, { queue, group }) =>
+    mq.resume(queue, ofGroup(group)),
+  ),
+  stats: row(2, { group }, ({ mq }, { group }) => mq.stats('jobs', { group })),
   cancel: row(4, { queue, message }, (side, { queue, message }) =>
     side.mq.cancel(queue, refOf(side, queue, message)),
   ),
   promote: row(3, { queue, message: rarely(2, message) }, (side, { queue, message }) =>
     side.mq.promote(queue, message === undefined ? message : refOf(side, queue, message)),
   ),
-  purge: row(1, { queue }, ({ mq }, { queue }) => mq.purge(queue)),
+  purge: row(2, { queue, group: rarely(2, group) }, ({ mq }, { queue, group }) =>
+    mq.purge(queue, ofGroup(group)),
+  ),
   retryDead: row(5, { queue, back: rarely(3, fc.nat(5)) }, (side, { queue, back }) =>
     side.mq.retryDead(queue, idOf(side, queue, back)),
   ),

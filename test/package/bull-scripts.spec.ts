@@ -6,10 +6,10 @@ const scripts = createRequire(import.meta.url)(SCRIPTS);
 
 // The build imports this module, and so fails in the same way.
 it.each([
-  ['takes other keys', { content: '', keys: 3 }, 'removeJob takes 3 keys, but KEYS gives it 2'],
-  ['is gone', undefined, 'no script removeJob'],
-])('refuses a BullMQ in which a script %s', async (_, removeJob, message) => {
+  ['takes other keys', { content: '', keys: 2 }, 'removeJobScheduler takes 2 keys, but KEYS gives it 3'],
+  ['is gone', undefined, 'no script removeJobScheduler'],
+])('refuses a BullMQ in which a script %s', async (_, removeJobScheduler, message) => {
   jest.resetModules();
-  jest.unstable_mockModule(SCRIPTS, () => ({ default: { ...scripts, removeJob } }));
+  jest.unstable_mockModule(SCRIPTS, () => ({ default: { ...scripts, removeJobScheduler } }));
   await expect(import('../../lib/backend/redis/script/bullmq.js')).rejects.toThrow(message);
 });

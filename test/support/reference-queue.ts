@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict';
-import type { MessageInfo, PublishItem, PublishResult } from '../../lib/index.js';
+import type { GroupLimits, MessageInfo, PublishItem, PublishResult } from '../../lib/index.js';
 
-export type Ending = 'complete' | 'fail' | 'permanent' | 'later' | 'hold';
+export type Ending = 'complete' | 'fail' | 'permanent' | 'later' | 'hold' | 'holdGroup';
 
 const BACKOFF_MS = 1000;
 export const EVERY_MS = 5000;
@@ -13,6 +13,7 @@ export const SETTINGS = {
   keepCompletedMs: 6000,
   maxCompleted: 3,
   maxDead: 2,
+  rateLimit: { max: 12, perMs: 3000 },
 };
 
 interface Message extends Pick<PublishItem, 'data' | 'group' | 'dedupeKey'> {
@@ -34,8 +35,20 @@ interface Message extends Pick<PublishItem, 'data' | 'group' | 'dedupeKey'> {
   /** This run began as a suspect's. */
   suspected?: boolean;
   overruns?: number;
+  /** Its last attempt ended in a `RetryLater`. */
+  postponed?: boolean;
+  /** It has gone behind the others: to this place in its group, and to one in the queue that is not judged. */
+  behind?: number;
+  moved?: boolean;
   result?: string;
   reason?: 'failed' | 'crashed';
+}
+
+interface Group {
+  limits?: GroupLimits;
+  paused?: boolean;
+  heldUntil: number;
+  starts: number[];
 }
 
 const unfinished = ({ state }: Message) => state === 'waiting' || state === 'running';
@@ -47,9 +60,12 @@ export class ReferenceQueue {
   nextRun: number | undefined;
   private all: Message[] = [];
   private heldUntil = 0;
+  private readonly starts: number[] = [];
+  private readonly groups = new Map<string, Group>();
   /** The keys of completed messages. */
   private readonly keys = new Map<string | undefined, { id: string; keyUntil: number }>();
   private highestId = 0;
+  private lastPlace = 0;
   private lastTick: Message | undefined;
   private suspectsFrom: number | undefined;
   private turn: { message: Message; endsAt: number } | undefined;
@@ -58,6 +74,21 @@ export class ReferenceQueue {
 
   ids() {
     return this.all.map(({ id }) => id);
+  }
+
+  group(name: string) {
+    if (!this.groups.has(name)) this.groups.set(name, { heldUntil: 0, starts: [] });
+    return this.groups.get(name)!;
+  }
+
+  setPaused(paused: boolean, group: string | undefined) {
+    Object.assign(group ? this.group(group) : this, { paused }, paused || { heldUntil: 0 });
+  }
+
+  purge(group: string) {
+    const { length } = this.all;
+    this.all = this.all.filter((m) => m.group !== group || m.state !== 'waiting');
+    return length - this.all.length;
   }
 
   dead() {
@@ -90,6 +121,8 @@ export class ReferenceQueue {
           overruns: 0,
           excused: true,
           lastError: false,
+          postponed: false,
+          behind: undefined,
         });
       return;
     }
@@ -116,6 +149,9 @@ export class ReferenceQueue {
       ({ id, data, attempts }) => seen === `${id} ${data} ${attempts + 1}`,
     );
     assert.ok(message, `${seen} started out of turn`);
+    this.starts.push(this.now);
+    if (message.group && this.group(message.group).limits?.rateLimit)
+      this.group(message.group).starts.push(this.now);
     const suspected = isSuspect(message);
     const excused = suspected && this.running().some((other) => other.suspected);
     if (suspected && !excused)
@@ -141,6 +177,16 @@ export class ReferenceQueue {
     message.overruns = 0;
     message.lastError = !message.replaced;
     if (ending === 'hold') this.heldUntil = this.now + 700;
+    const group = message.group && this.group(message.group);
+    if (ending === 'holdGroup' && group) group.heldUntil = this.now + 700;
+    const postponed = ending !== 'fail' && !message.replaced;
+    const place =
+      group && (group.limits?.concurrency ?? 1) > 1
+        ? (this.lastPlace = Math.max(this.lastPlace, this.highestId) + 0.001)
+        : Number(id);
+    message.behind = postponed && message.postponed ? place : undefined;
+    message.moved ||= message.behind !== undefined;
+    message.postponed = postponed;
     message.attempts = message.replaced ? 0 : message.attempts + Number(ending === 'fail');
     message.time = Math.max(message.time, this.now + (ending === 'fail' ? BACKOFF_MS : 700));
   }
@@ -253,14 +299,22 @@ export class ReferenceQueue {
     );
   }
 
-  /** Waiting, due, and first of their group. */
+  /** Waiting, due, and next in a group that may start one. */
   private due() {
-    const headOf = (group: string) =>
-      this.running().find((m) => m.group === group) ??
-      this.all.find((m) => m.group === group && unfinished(m));
-    return this.all.filter(
-      (m) => m.state === 'waiting' && m.time <= this.now && (!m.group || headOf(m.group) === m),
-    );
+    const isDue = (m: Message) => m.state === 'waiting' && m.time <= this.now;
+    const nextOf = (name: string) => {
+      const { limits: { concurrency = 1, rateLimit } = {}, paused, heldUntil, starts } = this.group(name);
+      const members = this.all.filter((m) => m.group === name && unfinished(m));
+      if (paused || heldUntil > this.now || this.isOver(rateLimit, starts)) return undefined;
+      if (members.filter(({ state }) => state === 'running').length >= concurrency) return undefined;
+      members.sort((a, b) => (a.behind ?? Number(a.id)) - (b.behind ?? Number(b.id)));
+      return concurrency === 1 ? members[0] : members.find(isDue);
+    };
+    return this.all.filter((m) => isDue(m) && (!m.group || nextOf(m.group) === m));
+  }
+
+  private isOver(limit: GroupLimits['rateLimit'], starts: number[]) {
+    return limit !== undefined && starts.filter((time) => time + limit.perMs > this.now).length >= limit.max;
   }
 
   private running() {
@@ -281,6 +335,7 @@ export class ReferenceQueue {
   private startable() {
     const due = this.due();
     if (this.stopped || this.running().length >= SETTINGS.concurrency || due.length === 0) return [];
+    if (this.isOver(SETTINGS.rateLimit, this.starts)) return [];
     const suspect = this.firstSuspect();
     if (suspect && this.now < (this.suspectsFrom ??= this.now + 1000)) return [];
     if (this.turn && this.running().includes(this.turn.message) && this.turn.message.suspected) {
@@ -290,16 +345,27 @@ export class ReferenceQueue {
     }
     this.turn = undefined;
     if (suspect) return [suspect];
-    const top = due.filter(({ priority }) => due.every((other) => other.priority <= priority));
-    const oldest = top.find(({ group }) => !group);
-    return top.filter((m) => m.group || m === oldest);
+    const inPlace = due.filter(({ behind }) => !behind);
+    const top = inPlace.filter(({ priority }) => inPlace.every((other) => other.priority <= priority));
+    const oldest = top.find(({ group, moved }) => !group && !moved);
+    return due.filter((m) => m.behind || (top.includes(m) && (m.group || m.moved || m === oldest)));
   }
 
   private finish(message: Message, outcome: Partial<Message>) {
     const { state } = outcome;
     if (state === 'completed' && this.ownerOf(message.dedupeKey) === message)
       this.keys.set(message.dedupeKey, message);
-    Object.assign(message, { time: this.now, attempts: message.attempts + 1, lastError: false }, outcome);
+    Object.assign(
+      message,
+      {
+        time: this.now,
+        attempts: message.attempts + 1,
+        lastError: false,
+        postponed: false,
+        behind: undefined,
+      },
+      outcome,
+    );
     const kept = this.all.filter((m) => m.state === state).sort((a, b) => a.time - b.time);
     const surplus = kept.slice(0, -(state === 'dead' ? SETTINGS.maxDead : SETTINGS.maxCompleted));
     this.all = this.all.filter((m) => !surplus.includes(m));

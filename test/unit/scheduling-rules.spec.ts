@@ -1,25 +1,34 @@
 import { describe, expect, it } from '@jest/globals';
-import { Entry, PLAIN } from '../../lib/backend/local/entry.js';
-import { Groups } from '../../lib/backend/local/controls/groups.js';
+import fc from 'fast-check';
 import { verdict } from '../../lib/backend/crashes.js';
-import { RateLimiter } from '../../lib/backend/local/controls/rate-limiter.js';
+import { RateWindow } from '../../lib/backend/local/controls/rate-window.js';
 import { resolveSettings } from '../../lib/queue/queue-options.js';
 
-it('RateLimiter counts starts in a sliding window, and those about to start', () => {
-  const limiter = new RateLimiter(3, 100);
-  limiter.started(0);
-  limiter.started(60);
-  limiter.reserved = 1;
-  expect([limiter.permits(99), limiter.opensAt(99)]).toEqual([0, 100]);
-  expect([limiter.permits(100), limiter.permits(159), limiter.permits(160)]).toEqual([1, 1, 2]);
+it('RateWindow counts starts in a sliding window, and those about to start', () => {
+  const [window, limit] = [new RateWindow(), { max: 3, perMs: 100 }];
+  window.started(limit, 0);
+  window.started(limit, 60);
+  window.reserved = 1;
+  expect([window.permits(limit, 99), window.opensAt(limit, 99)]).toEqual([0, 100]);
+  expect([100, 159, 160].map((now) => window.permits(limit, now))).toEqual([1, 1, 2]);
 });
 
-it('Groups passes the turn on in order of id', () => {
-  const groups = new Groups();
-  const [a, b, c, d] = [1, 2, 3, 4].map((id) => new Entry(id, 'q', 0, PLAIN, undefined));
-  for (const entry of [b, d, c, a]) groups.join('g', entry);
-  expect([groups.isHead('g', b), groups.isHead('g', a)]).toEqual([true, false]);
-  expect([c, b, a, d].map((entry) => groups.leave('g', entry))).toEqual([undefined, a, d, undefined]);
+it('RateWindow stays small, and never lets more than max start in any perMs', () => {
+  const property = fc.property(
+    fc.integer({ min: 1, max: 500 }),
+    fc.array(fc.nat(9), { minLength: 2000, maxLength: 2000 }),
+    (max, gaps) => {
+      const [window, limit, starts] = [new RateWindow(), { max, perMs: 1000 }, [] as number[]];
+      let [now, longest] = [0, 0];
+      for (const gap of gaps) {
+        now += gap;
+        if (window.permits(limit, now) > 0) window.started(limit, starts[starts.push(now) - 1]);
+        longest = Math.max(longest, window.starts.length);
+      }
+      return longest <= 101 && starts.slice(max).every((time, i) => time - starts[i] >= 1000);
+    },
+  );
+  fc.assert(property, { seed: 1, numRuns: 20 });
 });
 
 it("the last run before a message is dead as crashed is a suspect's", () => {

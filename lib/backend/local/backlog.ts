@@ -15,13 +15,17 @@ import {
   withChange,
 } from './entry.js';
 import { idText } from './id-text.js';
-import { StateLists } from './state-lists.js';
+import { rankOf, StateLists } from './state-lists.js';
 import type { Store } from './store.js';
 
 type Final = typeof State.Dead | typeof State.Completed | typeof State.Gone;
 
 /** How to take back each replacement that is not stored yet. */
 const replacements = new WeakMap<PublishResult, () => void>();
+
+function readyState({ crashes }: Attributes): State {
+  return crashes > 0 ? State.Interrupted : State.Ready;
+}
 
 /** One queue's messages, and every change of state they go through. */
 export class Backlog {
@@ -30,7 +34,13 @@ export class Backlog {
   readonly replies = new Replies();
   /** Messages waiting or running. */
   unfinished = 0;
-  private readonly groups = new Groups();
+  readonly groups = new Groups(
+    (entry) => this.move(entry, State.Blocked),
+    (entry, keepsTurn) => {
+      if (!keepsTurn) entry.turn = ++this.turns;
+      this.move(entry, readyState(entry.attributes));
+    },
+  );
   private turns = 0;
 
   constructor(
@@ -89,22 +99,30 @@ export class Backlog {
 
   /** Puts a waiting message in the list for its state, which is not stored and so needs no write. */
   enqueue(entry: Entry, attributes: Attributes = entry.attributes): void {
-    let state: State = attributes.crashes > 0 ? State.Interrupted : State.Ready;
-    if (attributes.time !== 0 && attributes.time > this.host.clock.now()) state = State.Delayed;
-    else if (
-      entry.lease ||
-      (attributes.group !== undefined && !this.groups.isHead(attributes.group, entry))
-    ) {
-      state = State.Blocked;
-    }
-    this.lists.move(entry, state, attributes);
+    const { time, group } = attributes;
+    let state = entry.lease || group !== undefined ? State.Blocked : readyState(attributes);
+    if (time !== 0 && time > this.host.clock.now()) state = State.Delayed;
+    this.move(entry, state, attributes);
+    if (group !== undefined) this.groups.advance(group, entry);
+  }
+
+  /** Gives a running message the last turn, and tells where that is. `inGroup` also puts it last in its group. */
+  sendBehind(entry: Entry, inGroup: boolean): Attributes['behind'] {
+    const last = this.lists.last(State.Ready);
+    entry.turn = ++this.turns;
+    const priority = Math.min(entry.attributes.priority, last ? rankOf(last) : Infinity);
+    return { priority, id: inGroup ? this.store.skipId() : undefined };
   }
 
   /** Called during a tick, so it need not wake the queue. */
   start(entry: Entry, lease: EntryLease): void {
+    const { group } = entry.attributes;
     entry.lease = lease;
-    this.lists.move(entry, State.Running);
+    this.move(entry, State.Running);
     this.store.committer.changed(entry);
+    if (group === undefined) return;
+    this.groups.count(group, 1);
+    this.groups.advance(group);
   }
 
   /** From now on, a death of the process does not count against this running message. */
@@ -129,9 +147,9 @@ export class Backlog {
       this.delete(entry);
     } else {
       entry.body = body;
-      this.save(entry, state, { attempts: attempts + 1, time: this.host.clock.now() });
+      this.save(entry, state, { attempts: attempts + 1, time: this.host.clock.now(), behind: undefined });
     }
-    if (group !== undefined && !entry.lease) this.leaveGroup(group, entry);
+    if (group !== undefined && !entry.lease) this.groups.advance(group);
     if (ending.publishes) {
       for (const { queue, draft } of ending.publishes) this.backlogOf(queue).add(draft);
       this.store.committer.makeAtomic();
@@ -144,10 +162,9 @@ export class Backlog {
   release(entry: Entry): void {
     const { group } = entry.attributes;
     entry.lease = undefined;
+    if (group !== undefined) this.groups.count(group, -1);
     if (entry.state === State.Blocked) this.enqueue(entry);
-    if (group === undefined) return;
-    if (entry.waiting) this.reorderGroup(group);
-    else this.leaveGroup(group, entry);
+    else if (group !== undefined) this.groups.advance(group);
   }
 
   /** Removes an entry from any state, and aborts its handler if it is running. */
@@ -178,7 +195,7 @@ export class Backlog {
 
   /** Moves an entry to that very state, and stores it. */
   save(entry: Entry, state: State, change?: Partial<Attributes>): void {
-    this.lists.move(entry, state, withChange(entry.attributes, change));
+    this.move(entry, state, withChange(entry.attributes, change));
     this.changed(entry);
   }
 
@@ -189,6 +206,21 @@ export class Backlog {
     return entry;
   }
 
+  /** Stores a control with all its attributes, in place of `entry` if there is one. */
+  putControl(entry: Entry | undefined, state: State, attributes: Partial<Attributes>): Entry {
+    if (!entry) return this.addControl(state, attributes);
+    entry.body = { payload: '' };
+    this.save(entry, state, attributes);
+    return entry;
+  }
+
+  private move(entry: Entry, state: State, attributes = entry.attributes): void {
+    if (attributes.group === undefined) return this.lists.move(entry, state, attributes);
+    this.groups.leaving(entry);
+    this.lists.move(entry, state, attributes);
+    this.groups.entered(entry);
+  }
+
   private changed(entry: Entry): void {
     this.store.committer.changed(entry);
     this.wake();
@@ -196,11 +228,8 @@ export class Backlog {
 
   private enter(entry: Entry, attributes: Attributes): void {
     this.unfinished++;
-    const { group } = attributes;
-    if (group !== undefined) this.groups.join(group, entry);
     this.enqueue(entry, attributes);
     this.keys.take(entry);
-    if (group !== undefined) this.reorderGroup(group);
   }
 
   /** A message has completed. With `dedupeMs`, its key passes to an entry of its own. */
@@ -221,23 +250,11 @@ export class Backlog {
     return { id: idText(id), duplicate: true };
   }
 
-  private reorderGroup(group: string): void {
-    for (const entry of this.groups.reorder(group)) this.enqueue(entry);
-  }
-
   private delete(entry: Entry): void {
-    this.lists.move(entry, State.Gone);
+    this.move(entry, State.Gone);
     this.keys.delete(entry);
     this.store.delete(entry);
     this.wake();
-  }
-
-  private leaveGroup(group: string, entry: Entry): void {
-    const next = this.groups.leave(group, entry);
-    if (!next) return;
-    // It goes to the back of the line, which is how groups take turns.
-    next.turn = ++this.turns;
-    this.enqueue(next);
   }
 
   /**
@@ -246,7 +263,7 @@ export class Backlog {
    */
   private replace(entry: Entry, draft: Draft): () => void {
     const { body, lease } = entry;
-    const { time, priority, crashes, overruns } = entry.attributes;
+    const { time, priority, crashes, overruns, behind } = entry.attributes;
     const before = lease && { superseded: lease.superseded, countsCrash: lease.countsCrash };
     const apply = (newBody: Body | undefined, change: Partial<Attributes>): void => {
       entry.body = newBody;
@@ -258,11 +275,12 @@ export class Backlog {
       priority: draft.priority ?? priority,
       crashes: 0,
       overruns: undefined,
+      behind: undefined,
     });
     if (lease) Object.assign(lease, { superseded: true, countsCrash: false });
     return () => {
       if (lease) Object.assign(lease, before);
-      if (entry.body === draft) apply(body, { time, priority, crashes, overruns });
+      if (entry.body === draft) apply(body, { time, priority, crashes, overruns, behind });
       this.wake();
     };
   }

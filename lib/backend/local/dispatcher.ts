@@ -54,8 +54,11 @@ export class LocalDispatcher implements Dispatcher<LocalLease>, CommitListener {
 
   fill(paused: boolean): void {
     const { name, host } = this.queue;
+    const running = this.consuming && !paused;
+    const { concurrency } = this.queue.settings;
+    if (running && this.slots.used < concurrency) this.throttle.unpark();
     try {
-      if (!this.consuming || paused) this.quarantine.withdraw(this.queue);
+      if (!running) this.quarantine.withdraw(this.queue);
       else if (this.fillInterrupted()) this.fillReady();
       this.unreadable = false;
     } catch (error) {
@@ -67,7 +70,8 @@ export class LocalDispatcher implements Dispatcher<LocalLease>, CommitListener {
     }
     this.start = undefined;
     this.slots.doneAsking();
-    this.throttle.setAlarm();
+    this.queue.rates.save();
+    this.throttle.setAlarm(running && this.slots.used < concurrency);
   }
 
   committed(): void {
@@ -113,7 +117,7 @@ export class LocalDispatcher implements Dispatcher<LocalLease>, CommitListener {
     const open = this.consuming && !pauses.paused && !pauses.held;
     this.paced = undefined;
     for (let i = 0; i < calls.length; i++) {
-      if (!open || calls[i][0].worker !== this.slots.worker) {
+      if (!open || calls[i][0].worker !== this.slots.worker || calls[i].some(this.isStopped)) {
         this.putBack(calls[i]);
         continue;
       }
@@ -126,20 +130,22 @@ export class LocalDispatcher implements Dispatcher<LocalLease>, CommitListener {
     }
   }
 
+  private readonly isStopped = ({ group }: LocalLease): boolean =>
+    group !== undefined && this.queue.groupSettings.isStopped(group);
+
   private run(picked: LocalLease[]): void {
-    const { watchers } = this.queue;
+    const { watchers, rates } = this.queue;
     // Any of them may have been cancelled since they were picked.
     const leases = picked.every(isLive) ? picked : picked.filter(isLive);
+    for (const { entry, ended } of picked) rates.unreserve(entry, !ended);
     if (leases !== picked) for (const { entry, ended } of picked) if (ended) this.release(entry);
-    this.throttle.unreserve(picked.length);
-    this.throttle.started(leases.length);
     if (watchers.any) for (const { entry } of leases) watchers.changed(entry);
     if (leases.length === 0) this.free(leases, picked[0].worker);
     else picked[0].worker.run(leases, this);
   }
 
   private putBack(leases: LocalLease[]): void {
-    this.throttle.unreserve(leases.length);
+    for (const { entry } of leases) this.queue.rates.unreserve(entry, false);
     for (const { entry } of leases.filter(isLive)) this.queue.backlog.requeue(entry);
     this.free(leases, leases[0].worker);
   }
@@ -197,6 +203,7 @@ export class LocalDispatcher implements Dispatcher<LocalLease>, CommitListener {
         // What starts during the drain counts, or a script that boots and closes at once would die for ever.
         // But there one death alone is no proof.
         lease.countsCrash = host.phase < Phase.Draining || settings.maxCrashes > 1;
+        this.queue.rates.reserve(entry);
         backlog.start(entry, lease);
         // Pushing to an empty array reserves room for seventeen, and most calls take one message.
         if (leases.length === 0) leases = [lease];
@@ -205,7 +212,6 @@ export class LocalDispatcher implements Dispatcher<LocalLease>, CommitListener {
     } finally {
       if (leases.length > 0) {
         this.slots.take();
-        this.throttle.reserve(leases.length);
         if (this.picked.push(leases) === 1) store.committer.listen(this);
       }
     }

@@ -4,7 +4,7 @@ import type { Every, History, Meta, Terms } from '../message.js';
 /** An entry's state. Users see the first three as `ready`. */
 export const State = {
   Ready: 0,
-  /** Due, but behind another message of its group, or its own last handler has not settled. */
+  /** Due, but its group does not let it start, or its own last handler has not settled. */
   Blocked: 1,
   /** Was running when the process died. */
   Interrupted: 2,
@@ -19,7 +19,11 @@ export const State = {
   Hold: 9,
   /** The dedupe key of a completed message, which stays taken until its time. */
   Key: 10,
-  Gone: 11,
+  /** The recent starts that a rate limit counts, until its time. */
+  Window: 11,
+  /** What has been set for one group. */
+  Group: 12,
+  Gone: 13,
 } as const;
 export type State = (typeof State)[keyof typeof State];
 
@@ -43,6 +47,10 @@ export interface Attributes {
   readonly dedupeMs?: number;
   /** The message that a `Key` is left from. */
   readonly messageId?: number;
+  /** It has gone behind the ready messages: to this priority and, within its group, to the place of this id. */
+  readonly behind?: { readonly priority: number; readonly id?: number };
+  /** What a `Window` or a `Group` holds. */
+  readonly note?: object;
 }
 
 export const PLAIN: Attributes = {
@@ -60,8 +68,8 @@ export const PLAIN: Attributes = {
  */
 function compact(attributes: Attributes): Attributes {
   const { priority, time, attempts, crashes, key, group } = attributes;
-  const { maxAttempts, dedupeMs, keyLost, overruns, messageId } = attributes;
-  if ((maxAttempts ?? dedupeMs ?? keyLost ?? overruns ?? messageId) === undefined) {
+  const { maxAttempts, dedupeMs, keyLost, overruns, messageId, behind, note } = attributes;
+  if ((maxAttempts ?? dedupeMs ?? keyLost ?? overruns ?? messageId ?? behind ?? note) === undefined) {
     return { priority, time, attempts, crashes, key, group };
   }
   return {
@@ -76,6 +84,8 @@ function compact(attributes: Attributes): Attributes {
     keyLost,
     overruns,
     messageId,
+    behind,
+    note,
   } satisfies Every<Attributes>;
 }
 

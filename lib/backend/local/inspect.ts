@@ -2,6 +2,7 @@ import { ClosedError } from '../../common/errors.js';
 import type { MessageInfo, MessageState } from '../../types/queue.js';
 import { type Counts, PAGE, Phase, type QueueOverview, type Visit } from '../backend.js';
 import { type History, type StoredMessage, toInfo } from '../message.js';
+import type { GroupSetting } from './controls/group-settings.js';
 import { type Body, type Entry, State, termsOf } from './entry.js';
 import type { QueueContext } from './queue-context.js';
 import { READY } from './state-lists.js';
@@ -25,7 +26,24 @@ export function publicState(entry: Entry): MessageState | undefined {
 
 export function countsOf({ backlog: { lists } }: QueueContext): Counts {
   const sizes = PUBLIC_STATES.map((state) => [state, lists.total(STATES_OF[state])]);
-  return { ...Object.fromEntries(sizes), paused: lists.size(State.Pause) > 0 } as Counts;
+  const heldUntil = lists.first(State.Hold)?.attributes.time;
+  return { ...Object.fromEntries(sizes), paused: lists.size(State.Pause) > 0, heldUntil } as Counts;
+}
+
+/** A group is paused or held also when its queue is. */
+export function countsOfGroup(queue: QueueContext, group: string, own: GroupSetting): Counts {
+  const { lists, groups } = queue.backlog;
+  const count = (state: State): number =>
+    lists.all(state).filter(({ attributes }) => attributes.group === group).length;
+  const { paused, heldUntil = 0 } = countsOf(queue);
+  return {
+    ...groups.counts(group),
+    running: count(State.Running),
+    dead: count(State.Dead),
+    completed: 0,
+    paused: paused || own.paused === true,
+    heldUntil: Math.max(heldUntil, own.heldUntil ?? 0) || undefined,
+  };
 }
 
 export function overviewOf(queue: QueueContext): QueueOverview {

@@ -2,7 +2,9 @@ import { describeError } from '../../common/describe.js';
 import type { Worker } from '../backend.js';
 import { reportLostResult } from '../errors.js';
 import { Lease, type Outcome, type Retry } from '../lease.js';
+import type { GroupSettings } from './controls/group-settings.js';
 import type { Pauses } from './controls/pauses.js';
+import type { Rates } from './controls/rates.js';
 import type { Watchers } from './controls/watchers.js';
 import { type Body, type Entry, type EntryLease, State, withDetails } from './entry.js';
 import { idText } from './id-text.js';
@@ -11,6 +13,8 @@ import type { QueueContext } from './queue-context.js';
 /** What a lease needs of its queue. */
 export interface LeaseContext extends QueueContext {
   readonly pauses: Pauses;
+  readonly groupSettings: GroupSettings;
+  readonly rates: Rates;
   readonly watchers: Watchers;
 }
 
@@ -54,6 +58,14 @@ export class LocalLease extends Lease implements EntryLease {
     return this.entry.attributes.maxAttempts;
   }
 
+  get group(): string | undefined {
+    return this.entry.attributes.group;
+  }
+
+  get history(): Body['details'] {
+    return this.body.details;
+  }
+
   get readyAt(): number {
     return this.entry.readyAt;
   }
@@ -93,17 +105,25 @@ export class LocalLease extends Lease implements EntryLease {
     }
   }
 
-  private retry({ error, delayMs, costsAttempt, wholeQueue }: Retry): void {
-    const { entry, superseded, startedAt } = this;
-    const { backlog, host, pauses } = this.queue;
+  private retry({ error, delayMs, costsAttempt, wholeQueue, wholeGroup, postponed, yields }: Retry): void {
+    const { entry, group, superseded, startedAt } = this;
+    const { backlog, host, pauses, groupSettings } = this.queue;
     const time = host.clock.now() + delayMs;
     if (wholeQueue) pauses.holdUntil(time);
-    if (!superseded) entry.body = withDetails(this.body, { lastError: describeError(error), startedAt });
+    if (wholeGroup) groupSettings.holdUntil(group!, time);
+    const inGroup = group !== undefined && groupSettings.concurrency(group) > 1;
+    if (!superseded)
+      entry.body = withDetails(this.body, {
+        lastError: describeError(error),
+        startedAt,
+        postponed: postponed ?? this.history?.postponed,
+      });
     backlog.requeue(entry, {
       attempts: superseded ? 0 : entry.attributes.attempts + Number(costsAttempt),
       time: Math.max(entry.attributes.time, time),
       // A suspect that has survived gets a short turn again.
       overruns: undefined,
+      behind: yields && !superseded ? backlog.sendBehind(entry, inGroup) : undefined,
     });
   }
 

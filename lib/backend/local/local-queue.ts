@@ -2,6 +2,7 @@ import { show } from '../../common/describe.js';
 import { CancelledError, ClosedError } from '../../common/errors.js';
 import type { Cancel } from '../../common/runtime/time.js';
 import type {
+  GroupLimits,
   MessageInfo,
   MessageRef,
   MessageState,
@@ -26,14 +27,16 @@ import { hasConsumerError } from '../errors.js';
 import { Backlog } from './backlog.js';
 import type { Tickable } from './committer.js';
 import type { Capacity } from './controls/capacity.js';
+import { GroupSettings } from './controls/group-settings.js';
 import { Pauses } from './controls/pauses.js';
 import type { Quarantine } from './controls/quarantine.js';
+import { Rates } from './controls/rates.js';
 import { Schedules } from './controls/schedules.js';
 import { Throttle } from './controls/throttle.js';
 import { Watchers } from './controls/watchers.js';
 import { LocalDispatcher } from './dispatcher.js';
 import { type Entry, State } from './entry.js';
-import { countsOf, inspect, scan, STATES_OF } from './inspect.js';
+import { countsOf, countsOfGroup, inspect, scan, STATES_OF } from './inspect.js';
 import type { LeaseContext } from './local-lease.js';
 import { STORED, WAITING } from './state-lists.js';
 import type { Store } from './store.js';
@@ -49,6 +52,8 @@ export class LocalQueue implements BackendQueue, LeaseContext, Tickable {
   readonly wake = (): void => this.store.committer.wake(this);
   readonly backlog: Backlog;
   readonly throttle: Throttle;
+  readonly groupSettings: GroupSettings;
+  readonly rates: Rates;
   readonly pauses = new Pauses(this);
   readonly watchers = new Watchers(this);
   private readonly dispatcher: LocalDispatcher;
@@ -68,7 +73,11 @@ export class LocalQueue implements BackendQueue, LeaseContext, Tickable {
   ) {
     this.backlog = new Backlog(name, host, store, this.wake, backlogOf);
     for (const entry of recovered) this.backlog.restore(entry);
-    this.throttle = new Throttle(this);
+    this.groupSettings = new GroupSettings(this);
+    this.rates = new Rates(this, this.groupSettings.rateLimit);
+    this.backlog.groups.limits = { settings: this.groupSettings, rates: this.rates };
+    this.backlog.groups.advanceAll();
+    this.throttle = new Throttle(this, this.rates);
     this.dispatcher = new LocalDispatcher(this, this.throttle, quarantine);
     this.cron = new Schedules(this);
     this.timers = new Timers(this, this.cron);
@@ -111,8 +120,9 @@ export class LocalQueue implements BackendQueue, LeaseContext, Tickable {
   }
 
   configure(settings: QueueSettings): void {
+    const { perGroup } = this.settings;
     this.settings = settings;
-    this.throttle.configure();
+    if (settings.perGroup !== perGroup) this.backlog.groups.advanceAll();
     this.wake();
   }
 
@@ -143,8 +153,8 @@ export class LocalQueue implements BackendQueue, LeaseContext, Tickable {
     return Math.max(0, dueAt - this.host.clock.now(), waitMs === Infinity ? 0 : waitMs);
   }
 
-  async counts(): Promise<Counts> {
-    return countsOf(this);
+  async counts(group?: string): Promise<Counts> {
+    return group === undefined ? countsOf(this) : countsOfGroup(this, group, this.groupSettings.get(group));
   }
 
   async get(message: MessageRef): Promise<MessageInfo | undefined> {
@@ -160,8 +170,14 @@ export class LocalQueue implements BackendQueue, LeaseContext, Tickable {
     return scan(this, STATES_OF[state], offset, limit, visit);
   }
 
-  setPaused(paused: boolean): Promise<void> {
-    this.pauses.setPaused(paused);
+  setPaused(paused: boolean, group?: string): Promise<void> {
+    if (group === undefined) this.pauses.setPaused(paused);
+    else this.groupSettings.change(group, paused ? { paused } : { paused: undefined, heldUntil: undefined });
+    return this.store.committer.stored(undefined);
+  }
+
+  setGroupLimits(group: string, limits: GroupLimits | undefined): Promise<void> {
+    this.groupSettings.change(group, { limits });
     return this.store.committer.stored(undefined);
   }
 
@@ -169,8 +185,10 @@ export class LocalQueue implements BackendQueue, LeaseContext, Tickable {
     return (await this.each([...WAITING, State.Running], message, (entry) => this.backlog.remove(entry))) > 0;
   }
 
-  purge(): Promise<number> {
-    return this.each(WAITING, undefined, (entry) => this.backlog.remove(entry));
+  purge(group?: string): Promise<number> {
+    return this.each(WAITING, group === undefined ? group : this.backlog.groups.waiting(group), (entry) =>
+      this.backlog.remove(entry),
+    );
   }
 
   retryDead(id: string | undefined): Promise<number> {
@@ -193,6 +211,8 @@ export class LocalQueue implements BackendQueue, LeaseContext, Tickable {
       this,
       new CancelledError(`Queue ${show(this.name)} was removed while a publish waited for room.`),
     );
+    this.rates.clear();
+    this.groupSettings.clear();
     await this.each(STORED, undefined, (entry) => this.backlog.remove(entry));
   }
 
@@ -220,14 +240,18 @@ export class LocalQueue implements BackendQueue, LeaseContext, Tickable {
     return entry?.queue === this.name ? entry : undefined;
   }
 
-  /** Acts on one message, or on all that are in `states` now, and counts them. */
+  /** Acts on one message, on some, or on all that are in `states` now, and counts them. */
   private async each(
     states: readonly State[],
-    message: MessageRef | undefined,
+    message: MessageRef | Entry[] | undefined,
     act: (entry: Entry) => void,
   ): Promise<number> {
     const entries =
-      message === undefined ? this.backlog.lists.page(states, 0, Infinity) : [this.find(message)];
+      message === undefined
+        ? this.backlog.lists.page(states, 0, Infinity)
+        : Array.isArray(message)
+          ? message
+          : [this.find(message)];
     const { committer } = this.store;
     let count = 0;
     this.bulkOperations++;

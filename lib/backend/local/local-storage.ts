@@ -163,7 +163,8 @@ export abstract class LocalStorage implements Storage {
       if (this.someQueueIsBusy()) return;
     }
     let waitMs = committer.failing ? RETRY_MS : Infinity;
-    for (const { throttle } of this.queues.values()) waitMs = Math.min(waitMs, throttle.waitMs);
+    for (const { throttle } of this.queues.values())
+      waitMs = Math.min(waitMs, throttle.waitMs, throttle.groupWaitMs);
     for (const resolve of this.idleWaiters.splice(0)) resolve(waitMs);
   }
 

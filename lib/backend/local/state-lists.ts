@@ -3,13 +3,28 @@ import { type Attributes, type Entry, State } from './entry.js';
 
 export const byId = (a: Entry, b: Entry): number => a.id - b.id;
 const byTime = (a: Entry, b: Entry): number => a.attributes.time - b.attributes.time || a.id - b.id;
-const byPriority = (a: Entry, b: Entry): number =>
-  b.attributes.priority - a.attributes.priority || a.turn - b.turn;
+/** The priority at which a ready message waits. */
+export const rankOf = ({ attributes }: Entry): number => (attributes.behind ?? attributes).priority;
+const byPriority = (a: Entry, b: Entry): number => rankOf(b) - rankOf(a) || a.turn - b.turn;
 const byOverruns = (a: Entry, b: Entry): number =>
   (a.attributes.overruns ?? 0) - (b.attributes.overruns ?? 0) || a.id - b.id;
 
 /** Indexed by state. */
-const ORDERS = [byPriority, byId, byOverruns, byTime, byId, byTime, byTime, byTime, byId, byTime, byTime];
+const ORDERS = [
+  byPriority,
+  byId,
+  byOverruns,
+  byTime,
+  byId,
+  byTime,
+  byTime,
+  byTime,
+  byId,
+  byTime,
+  byTime,
+  byTime,
+  byTime,
+];
 
 /** The states whose messages count as `ready`, in the order in which they would start. */
 export const READY = [State.Interrupted, State.Ready, State.Blocked];
@@ -34,6 +49,10 @@ export class StateLists {
     return this.lists[state].first;
   }
 
+  last(state: State): Entry | undefined {
+    return this.lists[state].last;
+  }
+
   /** The only way to change an entry's state or attributes, since both decide where it sorts. */
   move(entry: Entry, state: State, attributes: Attributes = entry.attributes): void {
     if (entry.state !== State.Gone) this.lists[entry.state].remove(entry);
@@ -48,8 +67,8 @@ export class StateLists {
     const ready = this.lists[State.Ready];
     for (let entry = ready.first; entry;) {
       yield entry;
-      const { priority } = entry.attributes;
-      entry = ready.firstWhere(({ attributes }) => attributes.priority < priority);
+      const rank = rankOf(entry);
+      entry = ready.firstWhere((other) => rankOf(other) < rank);
     }
   }
 

@@ -67,6 +67,11 @@ export class Store {
     return entry;
   }
 
+  /** An id that comes after those of all messages so far, and that none will have. */
+  skipId(): number {
+    return this.nextId++;
+  }
+
   /** Makes an entry that is not a message. */
   addControl(queue: string): Entry {
     return this.add(queue, { payload: '' }, this.nextControlId--);

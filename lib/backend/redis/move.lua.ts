@@ -17,7 +17,7 @@ function arrivals.message(q, item)
   later('ZADD', q[finishedSets[item.finished]], finishedScore(id, item.fields.finishedOn), id)
   if key then indexByKey(q, key, id, true) end
   if group then
-    raiseFormat()
+    raiseFormat(2)
     call('HSET', q[id], 'group', group)
   end
 end
@@ -34,10 +34,23 @@ function arrivals.hold(q, item)
   holdFor(q, item.time - now)
 end
 
+function arrivals.group(q, item)
+  local state = groupState(q, item.group)
+  for name in pairs(item.change) do
+    if state[name] then item.change[name] = nil end
+  end
+  changeGroup(q, item.group, item.change)
+end
+
+function arrivals.window(q, item)
+  if item.group then return arrivals.group(q, { group = item.group, change = { starts = item.starts, startsUntil = item.time } }) end
+  call('HSETNX', q.meta, 'starts', cjson.encode(item.starts))
+end
+
 -- Its message has completed, so it gets an id that no job has.
 function arrivals.key(q, item)
   if duplicateOf(q, item) then return end
-  raiseFormat()
+  raiseFormat(2)
   keepKeyTaken(q, item.dedupeKey, nextId(q), item.time)
 end
 

@@ -1,15 +1,21 @@
 import { createHash } from 'node:crypto';
-import { CONSUME } from './consume/locks.lua.js';
+import { LOCKS } from './consume/locks.lua.js';
 import { SETTLE } from './consume/settlements.lua.js';
+import { TAKE } from './consume/take.lua.js';
 import { UPKEEP } from './consume/upkeep.lua.js';
 import { BINDINGS } from './declared/bindings.lua.js';
 import { INSTANCES } from './declared/instances.lua.js';
+import { ADMISSION } from './limits/admission.lua.js';
+import { GROUP_ADMIN } from './limits/group-admin.lua.js';
+import { LIMITS } from './limits/limits.lua.js';
 import { MOVE } from './move.lua.js';
 import { ACTIONS } from './queue/actions.lua.js';
 import { CAPACITY } from './queue/capacity.lua.js';
 import { DEDUPE } from './queue/dedupe.lua.js';
 import { GROUPS } from './queue/groups.lua.js';
 import { INSPECT } from './queue/inspect.lua.js';
+import { PINS } from './queue/pins.lua.js';
+import { PLACES } from './queue/places.lua.js';
 import { PUBLISH } from './queue/publish.lua.js';
 import { RETENTION } from './queue/retention.lua.js';
 import { RUNS } from './queue/runs.lua.js';
@@ -23,13 +29,6 @@ import { SETS } from './set.lua.js';
 import { QUEUES } from './storage.lua.js';
 import { TOPICS } from './topics.lua.js';
 
-/** The version of the keys and their content. */
-const FORMAT = 1;
-/**
- * The version from the first use of what a release of version 1 would get wrong: a group, a message's own
- * `attempts`, `dedupeMs`, a queue that is held, or an interval.
- */
-const RAISED_FORMAT = 2;
 const FAR_FUTURE = Date.UTC(2200, 0);
 
 /** Dragonfly lets a script reach keys that it was not given only if it starts with this. To Redis it is a comment. */
@@ -46,14 +45,15 @@ local ops, queues = {}, {}
 
 local hadBindingsKey, idFloorKey = root .. ':has-bindings', root .. ':id-floor'
 local format, lastCall, hadBindings, idFloor = unpack(call('MGET', KEYS[1], session, hadBindingsKey, idFloorKey))
-if format and format ~= '${FORMAT}' and format ~= '${RAISED_FORMAT}' then
-  return { err = 'FORMAT ' .. format }
-end
+if format and not string.find(format, '^[123]$') then return { err = 'FORMAT ' .. format } end
 
-local raised = format == '${RAISED_FORMAT}'
-local function raiseFormat()
-  if not raised then call('SET', KEYS[1], '${RAISED_FORMAT}') end
-  raised = true
+-- The version of the keys is raised at the first use of what an earlier release would get wrong. 2 is for a group,
+-- a job's own attempts, dedupeMs, a queue's hold or an interval. 3 is for totalConcurrency and all limits of groups.
+local version = tonumber(format or 1)
+local function raiseFormat(to)
+  if version >= to then return end
+  version = to
+  call('SET', KEYS[1], to)
 end
 
 local KEY_MAKER = { __index = function(q, suffix)
@@ -115,6 +115,9 @@ local function answer(replyTo, ending)
   end
 end
 ${SESSION}
+local batch, wanted = cjson.decode(texts[firstText]), {}
+for _, op in ipairs(batch) do wanted[op.op] = true end
+
 -- Payloads travel beside the JSON, in both directions. An operation or an answer says in 'payloads' how many it has.
 local reply = { false }
 
@@ -127,13 +130,13 @@ local function sendPayload(text)
 end
 
 if not format then
-  call('SET', KEYS[1], '${FORMAT}')
+  call('SET', KEYS[1], 1)
   call('SADD', queuesKey, COMPLETE)
 end
 `;
 
 const MAIN = /* lua */ `
-local batch, answers, lastPayload = cjson.decode(texts[firstText]), {}, firstText
+local answers, lastPayload = {}, firstText
 
 -- Only publishes and settlements gather their writes from one operation to the next.
 local function run(op, following)
@@ -159,31 +162,34 @@ reply[1] = '[' .. table.concat(answers, ',') .. ']'
 return reply
 `;
 
-/** Each section uses only those before it, and the operations of any. */
+/**
+ * Redis runs the whole script at each call, and so defines every function again. A section of which no other needs
+ * anything is defined only if the call has one of its operations. Its names then also do not count towards the 200
+ * that Lua allows.
+ */
+function onDemand(section: string): string {
+  const names = Array.from(section.matchAll(/^function ops\.(\w+)/gm), ([, name]) => `wanted.${name}`);
+  return `if ${names.join(' or ')} then ${section} end`;
+}
+
+/** Each section uses only those before it. */
 const source = [
-  FLAGS,
-  PRELUDE,
-  BULL_FUNCTIONS,
-  SCHEDULES,
-  STATES,
-  RETENTION,
-  GROUPS,
-  DEDUPE,
-  CAPACITY,
-  INSPECT,
-  WATCH,
-  PUBLISH,
-  RUNS,
-  INSTANCES,
-  BINDINGS,
-  TOPICS,
-  ACTIONS,
-  CONSUME,
-  SETTLE,
-  UPKEEP,
-  QUEUES,
-  SETS,
-  MOVE,
+  ...[
+    FLAGS,
+    PRELUDE,
+    BULL_FUNCTIONS,
+    SCHEDULES,
+    PLACES,
+    LIMITS,
+    GROUPS,
+    STATES,
+    PINS,
+    RETENTION,
+    DEDUPE,
+    CAPACITY,
+  ],
+  ...[INSPECT, WATCH, PUBLISH, INSTANCES, BINDINGS, ACTIONS, ADMISSION, LOCKS],
+  ...[TAKE, SETTLE, TOPICS, RUNS, UPKEEP, GROUP_ADMIN, QUEUES, SETS, MOVE].map(onDemand),
   MAIN,
 ].join('\n');
 

@@ -65,6 +65,10 @@ export interface Job {
   readonly readyAt?: string;
   /** Equal to `ats` while a death of the instance would not count against it. */
   readonly excused?: string;
+  /** How often it has thrown `RetryLater`. */
+  readonly postponed?: string;
+  /** From the operation `take`: it has yet to be counted against the limits. */
+  readonly uncounted?: boolean;
   /** How many of its turns as a suspect were cut short. */
   readonly overruns?: string;
 }

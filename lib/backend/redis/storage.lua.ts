@@ -50,7 +50,7 @@ function ops.overview(op, q)
   end
   counts.subscribed = call('HEXISTS', bindingsKey, q.name) == 1
   counts.used = counts.ready + counts.delayed + counts.running + counts.dead + counts.completed > 0 or counts.paused
-    or counts.subscribed or call('EXISTS', q['repeat'], q.taken) > 0 or heldForMs(q) ~= nil
+    or counts.subscribed or call('EXISTS', q['repeat'], q.taken, q.groups) > 0 or counts.heldUntil ~= nil
   return counts
 end
 
@@ -64,11 +64,13 @@ function ops.removeQueue(op, q)
   for _, state in ipairs({ 'blocked', 'delayed', 'ready', 'running', 'dead', 'completed' }) do
     if removeSlice(q, pageOfIds(q, state, 0, sliceSize()), state) then return false end
   end
-  for _, pin in ipairs(call('ZRANGE', q.holds, 0, -1)) do unpin(q, pin) end
+  for _, name in ipairs(call('ZRANGE', q.holds, 0, -1)) do unpin(q, name) end
   announceRoom(q)
   flushAll()
   retireIds(tonumber(call('GET', q.id) or 0))
   call('UNLINK', q.id, q.meta, q.marker, q.pc, q.limiter, q.stalled, q['stalled-check'], q.keyed, q.taken, q.takenBy)
+  call('UNLINK', q.groups, q.parked, q.calls)
+  limitsByQueue[q], groupStates = nil, {}
   if not ops.isDeclared(op, q) then call('SREM', queuesKey, q.name) end
   return true
 end

@@ -14,9 +14,9 @@ import {
 import type { Meta } from '../../message.js';
 import type { FrameReader, FrameWriter } from '../frames.js';
 
-export const FORMAT_VERSION = 2;
+export const FORMAT_VERSION = 3;
 /**
- * Version 2 only adds types of record, which version 1 refuses. So a header still says 1, and a folder
+ * Later versions only add types of record, which the earlier refuse. So a header still says 1, and a folder
  * goes back to an older release whenever it holds none of them.
  */
 const HEADER_VERSION = 1;
@@ -40,6 +40,8 @@ export const Type = {
   SetDelete: 9,
   /** The same, with an empty value. The set's own files have its changes up to that number. */
   SetSaved: 10,
+  /** Laid out as a `Put`, for an entry that version 2 would misread. */
+  Put3: 11,
 } as const;
 
 /** Frame flags that chain the records of an all-or-none write. */
@@ -59,9 +61,11 @@ const STORED_STATES = [
   State.Pause,
   State.Hold,
   State.Key,
+  State.Group,
 ];
+/** A `Window` is stored as a `Key` without a key, which version 2 ignores and removes at its time. */
 const NUMBER_OF_STATE = Object.values(State).map((state) =>
-  Math.max(0, STORED_STATES.indexOf(state as never)),
+  Math.max(0, STORED_STATES.indexOf((state === State.Window ? State.Key : state) as never)),
 );
 const STATE_BYTES = 25;
 
@@ -120,7 +124,7 @@ export function writePut(out: FrameWriter, entry: Entry, body: Body, queue: stri
     entry.state > State.Pause ||
     (notes?.cron && intervalOf(notes.cron));
   out.begin(
-    isNew ? Type.Put2 : Type.Put,
+    entry.state === State.Group ? Type.Put3 : isNew ? Type.Put2 : Type.Put,
     chain,
     STATE_BYTES + 24 + 3 * (queue.length + keys.length + extras.length + payload.length),
   );
@@ -202,7 +206,7 @@ export function readRecord(
 }
 
 function typeOf({ type }: FrameReader): number {
-  return type === Type.Put2 ? Type.Put : type;
+  return type === Type.Put2 || type === Type.Put3 ? Type.Put : type;
 }
 
 function parseKeys(text: string): Partial<Attributes> {

@@ -84,6 +84,7 @@ export async function recover(folder: Folder, dir: string): Promise<Recovered> {
   await disk.syncDir(dir);
   await checkNewest(folder, dir, newest);
   index.forEach((entry) => {
+    if (entry.state === State.Key && entry.attributes.note) entry.state = State.Window;
     if (entry.state !== State.Running) return;
     entry.state = State.Ready;
     entry.attributes = withChange(entry.attributes, { crashes: entry.attributes.crashes + 1 });

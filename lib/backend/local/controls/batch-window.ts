@@ -1,6 +1,6 @@
 import type { Clock } from '../../../common/runtime/time.js';
+import type { Backlog } from '../backlog.js';
 import { type Entry, State } from '../entry.js';
-import type { StateLists } from '../state-lists.js';
 
 /** Holds a batch back until it is full, or its oldest message has waited `waitMs`. */
 export class BatchWindow {
@@ -10,16 +10,21 @@ export class BatchWindow {
   private since = 0;
 
   constructor(
-    private readonly lists: StateLists,
+    private readonly backlog: Backlog,
     private readonly clock: Clock,
   ) {}
 
   /** The uptime at which the ready messages may start. */
   opensAt({ size, waitMs }: { size: number; waitMs: number }): number {
-    const ready = this.lists.size(State.Ready);
+    const { lists, groups } = this.backlog;
+    let ready = lists.size(State.Ready);
+    if (ready < size && groups.limits!.settings.parallel) {
+      for (const { attributes } of lists.all(State.Ready))
+        ready += attributes.group ? groups.followers(attributes.group) : 0;
+    }
     if (ready === 0 || ready >= size) return 0;
     if (this.oldest?.state !== State.Ready || this.oldest.readyAt !== this.readyAt) {
-      this.oldest = this.lists.all(State.Ready).reduce((a, b) => (b.readyAt < a.readyAt ? b : a));
+      this.oldest = lists.all(State.Ready).reduce((a, b) => (b.readyAt < a.readyAt ? b : a));
       this.readyAt = this.oldest.readyAt;
       this.since = this.clock.uptime() - Math.max(0, this.clock.now() - this.readyAt);
     }

@@ -1,55 +1,146 @@
 import { SortedList } from '../../../common/collections/sorted-list.js';
-import type { Entry } from '../entry.js';
-import { byId } from '../state-lists.js';
+import { type Entry, State } from '../entry.js';
+import type { GroupSettings } from './group-settings.js';
+import type { Rates } from './rates.js';
 
-interface Group {
-  /** The one message that may run: the one whose handler has not settled, or else the oldest. */
-  head: Entry;
-  rest: SortedList<Entry> | undefined;
+/** How many groups a tick lets go on, so that many whose limits end together cause no stall. */
+const SLICE = 1000;
+
+const placeOf = ({ id, attributes }: Entry): number => attributes.behind?.id ?? id;
+const byPlace = (a: Entry, b: Entry): number => placeOf(a) - placeOf(b);
+
+class Group {
+  /** Its messages whose handlers have not settled. */
+  running = 0;
+  /** The one that is among the queue's ready messages. */
+  front: Entry | undefined = undefined;
+  blocked: SortedList<Entry> | undefined = undefined;
+  delayed: SortedList<Entry> | undefined = undefined;
+  /** The uptime until which it is parked, if it is. */
+  opensAt: number | undefined = undefined;
+
+  constructor(readonly name: string) {}
 }
 
-/** Lets the messages of a group run one at a time, in order. */
+/**
+ * Decides which message of each group may start. Only that one, the front, is among the queue's ready messages,
+ * and the rest are blocked. When the front starts, the next follows at the back of the queue, as soon as the
+ * group's limits allow. So groups take turns, and one that must wait costs the others nothing. A group that waits
+ * for its rate limit is parked until then.
+ */
 export class Groups {
+  /** Set once the queue has restored them. */
+  limits: { readonly settings: GroupSettings; readonly rates: Rates } | undefined;
   private readonly byName = new Map<string, Group>();
+  private readonly parked = new SortedList<Group>(
+    (a, b) => a.opensAt! - b.opensAt! || (a.name < b.name ? -1 : Number(a !== b)),
+  );
 
-  join(name: string, entry: Entry): void {
+  constructor(
+    private readonly block: (entry: Entry) => void,
+    private readonly unblock: (entry: Entry, keepsTurn: boolean) => void,
+  ) {}
+
+  /** The uptime at which the next parked group may go on. */
+  get opensAt(): number {
+    return this.parked.first?.opensAt ?? Infinity;
+  }
+
+  /** Call before and after each change of a message's state, if it has a group. */
+  leaving(entry: Entry): void {
+    if (!entry.waiting) return;
+    const group = this.byName.get(entry.attributes.group!)!;
+    if (group.front === entry) return void (group.front = undefined);
+    const list = entry.state === State.Delayed ? 'delayed' : 'blocked';
+    if (group[list]!.size === 1) group[list] = undefined;
+    else group[list]!.remove(entry);
+  }
+
+  entered(entry: Entry): void {
+    if (!entry.waiting) return;
+    const name = entry.attributes.group!;
+    let group = this.byName.get(name);
+    if (!group) this.byName.set(name, (group = new Group(name)));
+    const list = entry.state === State.Delayed ? 'delayed' : 'blocked';
+    if (list === 'blocked' && entry.state !== State.Blocked) group.front = entry;
+    else if (group[list]) group[list].add(entry);
+    else group[list] = SortedList.of(byPlace, entry);
+  }
+
+  /** Counts a handler that starts, or with -1 one that has settled. */
+  count(name: string, change: 1 | -1): void {
+    this.byName.get(name)!.running += change;
+  }
+
+  /** Brings the right message to the front, after any change. If that is `own`, it has waited for no other. */
+  advance(name: string, own?: Entry): void {
     const group = this.byName.get(name);
-    if (!group) this.byName.set(name, { head: entry, rest: undefined });
-    else if (group.head === entry) return;
-    else if (group.rest) group.rest.add(entry);
-    else group.rest = SortedList.of(byId, entry);
-  }
-
-  isHead(name: string, entry: Entry): boolean {
-    return this.byName.get(name)!.head === entry;
-  }
-
-  /** A dead message that returns can be older than the head. Returns the two if they change places. */
-  reorder(name: string): Entry[] {
-    const group = this.byName.get(name)!;
-    const { head, rest } = group;
-    const oldest = rest?.first;
-    if (!oldest || oldest.id > head.id || head.lease) return [];
-    rest.remove(oldest);
-    rest.add(head);
-    group.head = oldest;
-    return [head, oldest];
-  }
-
-  /** Returns the message whose turn it has become, if any. */
-  leave(name: string, entry: Entry): Entry | undefined {
-    const group = this.byName.get(name)!;
-    if (group.head !== entry) {
-      group.rest!.remove(entry);
-      return undefined;
+    if (!group) return;
+    this.park(group, undefined);
+    const next = this.nextOf(group);
+    if (next !== group.front) {
+      if (group.front) this.block(group.front);
+      if (next) this.unblock(next, next === own);
     }
-    const next = group.rest?.first;
-    if (next) {
-      group.rest!.remove(next);
-      group.head = next;
-    } else {
-      this.byName.delete(name);
-    }
-    return next;
+    if (group.running === 0 && !(group.front ?? group.blocked ?? group.delayed)) this.byName.delete(name);
+  }
+
+  /** For when the limits of all have changed. */
+  advanceAll(): void {
+    for (const name of this.byName.keys()) this.advance(name);
+  }
+
+  /** Its hold ended at that uptime. It goes on with the parked groups, once the queue has a slot. */
+  reopened(name: string, uptime: number): void {
+    const group = this.byName.get(name);
+    if (group) this.park(group, uptime);
+  }
+
+  unpark(uptime: number): void {
+    for (let i = 0; i < SLICE && this.opensAt <= uptime; i++) this.advance(this.parked.first!.name);
+  }
+
+  /** How many more of the group could start together with its front. */
+  followers(name: string): number {
+    const { running, blocked } = this.byName.get(name)!;
+    const { settings, rates } = this.limits!;
+    return Math.min(blocked?.size ?? 0, settings.concurrency(name) - running - 1, rates.permits(name) - 1);
+  }
+
+  counts(name: string): { ready: number; delayed: number } {
+    const group = this.byName.get(name);
+    return {
+      ready: (group?.blocked?.size ?? 0) + (group?.front ? 1 : 0),
+      delayed: group?.delayed?.size ?? 0,
+    };
+  }
+
+  /** A copy, so the caller may remove them. */
+  waiting(name: string): Entry[] {
+    const { front, blocked, delayed } = this.byName.get(name) ?? new Group(name);
+    return [blocked?.slice(0, Infinity) ?? [], delayed?.slice(0, Infinity) ?? [], front ?? []].flat();
+  }
+
+  /** Parks the group if only its rate limit stands in the way. */
+  private nextOf(group: Group): Entry | undefined {
+    const { name, running, front, blocked, delayed } = group;
+    const { settings, rates } = this.limits ?? {};
+    const concurrency = settings?.concurrency(name) ?? 1;
+    if (running >= concurrency || settings?.isStopped(name)) return undefined;
+    // One that waits for its own last handler holds up no other.
+    let next = blocked?.first!.lease
+      ? blocked.slice(0, running + 1).find(({ lease }) => !lease)
+      : blocked?.first;
+    if (front && (!next || byPlace(front, next) < 0)) next = front;
+    if (!next || (concurrency === 1 && delayed && byPlace(delayed.first!, next) < 0)) return undefined;
+    if (!rates || rates.permits(name) > 0) return next;
+    this.park(group, rates.opensAt(name));
+    return undefined;
+  }
+
+  private park(group: Group, opensAt: number | undefined): void {
+    if (group.opensAt !== undefined) this.parked.remove(group);
+    group.opensAt = opensAt;
+    if (opensAt !== undefined) this.parked.add(group);
   }
 }

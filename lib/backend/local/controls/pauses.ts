@@ -13,8 +13,9 @@ export class Pauses {
     return this.queue.backlog.lists.size(State.Hold) > 0;
   }
 
+  /** Resuming also ends a hold. */
   setPaused(paused: boolean): void {
-    if (!paused) this.removeAll(State.Pause);
+    if (!paused) [State.Pause, State.Hold].forEach((state) => this.removeAll(state));
     else if (!this.paused) this.queue.backlog.addControl(State.Pause);
   }
 

@@ -2,67 +2,61 @@ import { Alarm } from '../../../common/runtime/alarm.js';
 import { Phase } from '../../backend.js';
 import type { QueueContext } from '../queue-context.js';
 import { BatchWindow } from './batch-window.js';
-import { RateLimiter } from './rate-limiter.js';
+import type { Rates } from './rates.js';
 
 /** Decides how many messages the next handler call takes, and wakes the queue when a wait ends. */
 export class Throttle {
-  private limiter: RateLimiter | undefined;
   private readonly window: BatchWindow;
   private wakeAt = Infinity;
   private readonly alarm: Alarm;
+  private readonly groupAlarm: Alarm;
 
-  constructor(private readonly queue: QueueContext) {
+  constructor(
+    private readonly queue: QueueContext,
+    private readonly rates: Rates,
+  ) {
     const { clock } = queue.host;
-    this.window = new BatchWindow(queue.backlog.lists, clock);
-    this.alarm = new Alarm((time, ring) => clock.after(Math.max(0, time - clock.uptime()), ring), queue.wake);
+    const alarm = (): Alarm =>
+      new Alarm((time, ring) => clock.after(Math.max(0, time - clock.uptime()), ring), queue.wake);
+    this.window = new BatchWindow(queue.backlog, clock);
+    [this.alarm, this.groupAlarm] = [alarm(), alarm()];
   }
 
-  /** Milliseconds until the wait ends, or `Infinity` if there is none. */
+  /** Milliseconds until the whole queue's wait ends, or `Infinity` if there is none. */
   get waitMs(): number {
     return this.alarm.time - this.queue.host.clock.uptime();
   }
 
-  /** Call when the queue's settings have changed. */
-  configure(): void {
-    const { rateLimit } = this.queue.settings;
-    if (rateLimit?.max === this.limiter?.max && rateLimit?.perMs === this.limiter?.perMs) return;
-    this.limiter = rateLimit && new RateLimiter(rateLimit.max, rateLimit.perMs);
+  /** The same for the first group that waits. */
+  get groupWaitMs(): number {
+    return this.groupAlarm.time - this.queue.host.clock.uptime();
+  }
+
+  /** Lets the groups go on whose wait is over. */
+  unpark(): void {
+    const { backlog, host } = this.queue;
+    if (backlog.groups.opensAt !== Infinity) backlog.groups.unpark(host.clock.uptime());
   }
 
   /** How many messages may be picked together. `alone` asks for one, outside any batch. */
   allowance(alone: boolean): number {
-    const batch = alone ? undefined : this.queue.settings.batch;
-    return this.limiter || batch ? Math.min(batch?.size ?? 1, this.permitted(alone)) : 1;
+    const { settings } = this.queue;
+    const batch = alone ? undefined : settings.batch;
+    return settings.rateLimit || batch ? Math.min(batch?.size ?? 1, this.permitted(alone)) : 1;
   }
 
   /** How many the rate limit and the batch's wait let through now. */
   permitted(alone: boolean): number {
-    const { limiter } = this;
     const { host, settings } = this.queue;
-    const now = host.clock.uptime();
     const fills = settings.batch && !alone && host.phase < Phase.Draining;
-    const permits = limiter?.permits(now) ?? Infinity;
+    const permits = this.rates.permits(undefined);
     const opensAt = Math.max(
       fills ? this.window.opensAt(settings.batch!) : 0,
-      permits > 0 ? 0 : limiter!.opensAt(now),
+      permits > 0 ? 0 : this.rates.opensAt(undefined),
     );
-    if (opensAt <= now) return permits;
+    if (permits > 0 && opensAt <= host.clock.uptime()) return permits;
     this.wakeAt = opensAt;
     return 0;
-  }
-
-  /** Counts picked messages against the rate limit, until they start or are put back. */
-  reserve(count: number): void {
-    if (this.limiter) this.limiter.reserved += count;
-  }
-
-  unreserve(count: number): void {
-    // The limiter may be newer than the reservation.
-    if (this.limiter) this.limiter.reserved = Math.max(0, this.limiter.reserved - count);
-  }
-
-  started(count: number): void {
-    while (this.limiter && count-- > 0) this.limiter.started(this.queue.host.clock.uptime());
   }
 
   /** Tells whether there is anything to wait for, and if so has the queue woken after it. */
@@ -71,9 +65,12 @@ export class Throttle {
     return ms > 0;
   }
 
-  /** Ends a tick: sets the alarm for the wait that it met, if any. */
-  setAlarm(): void {
+  /** Ends a tick: sets the alarms for the waits that it met, if any. */
+  setAlarm(hasSlot: boolean): void {
+    const opensAt = hasSlot ? this.queue.backlog.groups.opensAt : Infinity;
     this.alarm.set(this.wakeAt);
     this.wakeAt = Infinity;
+    if (opensAt === Infinity || opensAt > this.queue.host.clock.uptime()) this.groupAlarm.set(opensAt);
+    else this.queue.wake();
   }
 }

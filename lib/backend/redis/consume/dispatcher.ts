@@ -92,6 +92,7 @@ export class RedisDispatcher implements Dispatcher<RedisLease> {
     this.consuming = this.slots.worker !== undefined && phase === Phase.Running && up;
     if (this.consuming) {
       if (!wasConsuming) this.queue.cron.checkAll();
+      this.locks.starting ||= !wasConsuming;
       this.heartbeat();
       this.upkeep.start();
       this.runs.start();
@@ -111,6 +112,8 @@ export class RedisDispatcher implements Dispatcher<RedisLease> {
       lease.handlerEnded();
     }
     this.slots.free(worker);
+    // Redis has refused a take for lack of this slot, perhaps.
+    if (this.queue.settings.totalConcurrency) this.intake.wake();
     this.fillSoon();
   }
 
@@ -192,9 +195,10 @@ export class RedisDispatcher implements Dispatcher<RedisLease> {
     const call = { leases, worker: this.slots.worker! };
     for (const lease of leases) this.locks.running.set(lease.id, lease);
     // Redis must know first that a death counts, since the handler may kill the process at once.
-    if (leases.some((lease) => lease.excused && lease.countsCrash))
-      void this.locks.excuse(leases, false).then(() => this.runInTurn(call));
-    else this.runInTurn(call);
+    const counts = leases.some((lease) => lease.excused && lease.countsCrash);
+    if (!counts && !leases.some(({ job }) => job.uncounted)) return this.runInTurn(call);
+    const told = [this.locks.admit(leases), this.locks.excuse(counts ? leases : [], false)];
+    void Promise.all(told).then(() => this.runInTurn(call));
   }
 
   private runInTurn(call: HandlerCall): void {

@@ -4,7 +4,7 @@ import { CancelledError } from '../../../common/errors.js';
 import type { QueueSettings } from '../../backend.js';
 import { Lease, type Outcome } from '../../lease.js';
 import type { Meta } from '../../message.js';
-import { type Job, numberOf, parsed, publishedAt } from '../protocol.js';
+import { fromKeyName, type Job, numberOf, parsed, publishedAt } from '../protocol.js';
 import type { RedisSchedules } from '../queue/schedules.js';
 import type { Loss, Pin, Settlement } from '../script/operations.js';
 import type { QueueClient } from '../script/queue-client.js';
@@ -27,8 +27,8 @@ export class RedisLease extends Lease {
   settling = false;
   /** Set while its handler runs, which after a timeout or a cancel is for longer than the lease. */
   handling = false;
-  /** Whether Redis may hold back its group, or its own retry, for that handler. */
-  pinsGroup = false;
+  /** Whether Redis may have pinned it for that handler. */
+  pinned = false;
   /** Whether Redis has been told not to count a death of this instance against it. */
   excused: boolean;
   /** False for a suspect that does not run alone. */
@@ -52,6 +52,17 @@ export class RedisLease extends Lease {
 
   unpack(): unknown {
     return decode(this.job.data);
+  }
+
+  get group(): string | undefined {
+    return this.job.group && fromKeyName(this.job.group);
+  }
+
+  get history(): Lease['history'] {
+    const { lastError, postponed } = this.job;
+    return lastError === undefined
+      ? undefined
+      : { lastError: parsed(lastError), postponed: numberOf(postponed) };
   }
 
   get pin(): Pin {
@@ -81,8 +92,8 @@ export class RedisLease extends Lease {
 
   /** The job was taken from this instance. */
   lost(loss: Loss): void {
-    this.pinsGroup = this.job.group !== undefined;
-    if (!this.handling) this.releaseGroup();
+    this.pinned = true;
+    if (!this.handling) this.unpin();
     if (loss === 'expired') this.warnOfExpiry();
     const message = loss === 'expired' ? 'The lease on the message ran out, so it runs again.' : undefined;
     this.abort(new CancelledError(message));
@@ -90,13 +101,13 @@ export class RedisLease extends Lease {
 
   handlerEnded(): void {
     this.handling = false;
-    this.releaseGroup();
+    this.unpin();
   }
 
-  private releaseGroup(): void {
-    if (!this.pinsGroup) return;
+  private unpin(): void {
+    if (!this.pinned) return;
     this.queue.callWithRetry({ op: 'unpin', ...this.pin }).catch((error) => {
-      this.queue.report(`${this.description} holds up its group until leaseMs has passed`, error);
+      this.queue.report(`${this.description} stays pinned until leaseMs has passed`, error);
     });
   }
 
@@ -116,9 +127,9 @@ export class RedisLease extends Lease {
     this.settling = true;
     // A message that goes back at a shutdown is not pinned, or it would wait for a process that is gone.
     const pinnable = this.job.group !== undefined || settlement.outcome !== 'returned';
-    this.pinsGroup = pinnable && this.handling && this.run?.handlerSettled === false;
-    if (this.pinsGroup || this.job.group !== undefined)
-      Object.assign(settlement, { group: this.pin.group, handling: this.pinsGroup });
+    this.pinned = pinnable && this.handling && this.run?.handlerSettled === false;
+    if (this.pinned || this.job.group !== undefined)
+      Object.assign(settlement, { group: this.pin.group, handling: this.pinned });
     this.store(settlement, stored, whenWatched);
   }
 

@@ -1,14 +1,26 @@
 import { show } from '../../../common/describe.js';
 import type { Clock } from '../../../common/runtime/time.js';
+import type { QueueSettings } from '../../backend.js';
+import { toWholeMs } from '../limits/group-admin.js';
 import { items, type Notices } from '../protocol.js';
 import type { Answer, Loss, QueueOp, QueueOpName } from '../script/operations.js';
 import { RedisLease, type RedisQueueContext } from './lease.js';
+
+/** As Redis stores them. Those that are the same give the same text. */
+function limitsOf({ totalConcurrency, rateLimit, perGroup }: QueueSettings): string | undefined {
+  if ((totalConcurrency ?? rateLimit ?? perGroup) === undefined) return undefined;
+  const ofGroups =
+    perGroup && toWholeMs({ concurrency: perGroup.concurrency, rateLimit: perGroup.rateLimit });
+  return JSON.stringify(toWholeMs({ totalConcurrency, rateLimit, perGroup: ofGroups }));
+}
 
 /** Takes one queue's jobs from Redis and keeps them locked. */
 export class Locks {
   readonly owned = new Set<RedisLease>();
   /** By id, the messages whose handlers have not settled, though their leases may be over. */
   readonly running = new Map<string, RedisLease>();
+  /** The consumer has started, and has yet to put its limits in place. */
+  starting = false;
   private takes = 0;
   private failing = false;
 
@@ -40,18 +52,22 @@ export class Locks {
   async take(count: number, mayWait: boolean): Promise<{ leases: RedisLease[]; waitMs?: number }> {
     const { client, settings } = this.queue;
     const token = `${client.instance}:${++this.takes}`;
-    const { rateLimit } = settings;
-    const limiter = rateLimit && { max: rateLimit.max, duration: Math.ceil(rateLimit.perMs) };
+    const { concurrency, batch } = settings;
+    const { starting } = this;
     const mayArrive = !client.commands.isDown;
     try {
       const { jobs, payloads, waitMs } = await this.queue.call({
         op: 'take',
         token,
         count,
-        limiter,
+        concurrency,
+        batchSize: batch?.size,
         mayWait,
+        limits: limitsOf(settings),
+        starting: starting || undefined,
       });
       this.failing = false;
+      if (starting) this.starting = false;
       const leases = items(jobs).map((job, i) => {
         job.data = payloads![i];
         return new RedisLease(this.queue, job, token, this.owned);
@@ -74,6 +90,20 @@ export class Locks {
     losses?.forEach((loss, i) => loss && this.lose(owned[i], loss));
   }
 
+  /** For the leases of a handler call that have waited here. Returns those to the queue that the limits refuse. */
+  async admit(waited: readonly RedisLease[]): Promise<void> {
+    const asked = waited.filter(({ job }) => job.uncounted);
+    if (asked.length === 0) return;
+    const leases = asked.map(({ id, token, job }) => ({ id, token, group: job.group }));
+    const op = { op: 'admit', leases, batchSize: this.queue.settings.batch?.size } as const;
+    const admitted = await this.queue.callWithRetry(op).catch((error) => void this.report(error));
+    for (const [i, lease] of asked.entries()) {
+      if (admitted?.[i] || lease.ended) continue;
+      lease.ended = true;
+      lease.requeue();
+    }
+  }
+
   /** Tells Redis whether a death of this instance counts against these messages. Never rejects. */
   async excuse(leases: readonly RedisLease[], excused: boolean, overruns?: number): Promise<void> {
     const changed = leases.filter((lease) => lease.excused !== excused && !lease.settling);
@@ -92,9 +122,9 @@ export class Locks {
     await this.queue.callWithRetry(op).catch((error) => this.report(error));
   }
 
-  /** Keeps pinning the groups of handlers that have outlasted their leases. */
+  /** Keeps the pins of handlers that have outlasted their leases. */
   private renewPins(): void {
-    const leases = [...this.running.values()].flatMap((lease) => (lease.pinsGroup ? lease.pin : []));
+    const leases = [...this.running.values()].flatMap((lease) => (lease.pinned ? lease.pin : []));
     if (leases.length > 0) void this.tryCall({ op: 'renewPins', leases });
   }
 

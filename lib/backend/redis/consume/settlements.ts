@@ -13,9 +13,18 @@ type Queue = QueueClient & { readonly settings: QueueSettings };
 
 export function settlementOf(queue: Queue, job: Job, outcome: Outcome, watched: boolean): Settlement {
   if (outcome.type === 'retrying') {
-    const { error, delayMs, costsAttempt, wholeQueue } = outcome;
+    const { error, delayMs, costsAttempt, wholeQueue, wholeGroup, postponed, yields } = outcome;
     const lastError = JSON.stringify(describeError(error));
-    return { outcome: 'retrying', delayMs: Math.ceil(delayMs), costsAttempt, wholeQueue, lastError };
+    return {
+      outcome: 'retrying',
+      delayMs: Math.ceil(delayMs),
+      costsAttempt,
+      wholeQueue,
+      wholeGroup,
+      postponed,
+      yields,
+      lastError,
+    };
   }
   const settlement =
     outcome.type === 'dead'

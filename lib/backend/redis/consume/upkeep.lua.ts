@@ -30,8 +30,8 @@ function ops.upkeep(op, q)
     end
   end
   for state, max in pairs(op.max) do found.more = removeOldest(q, state, max) or found.more end
-  found.more = raised and freeExpiredKeys(q, sliceSize()) or found.more
-  found.ready = call('EXISTS', q.wait, q.prioritized) > 0 or call('ZCOUNT', q.delayed, '-inf', lastDue) > 0
+  found.more = version >= 2 and freeExpiredKeys(q, sliceSize()) or found.more
+  found.ready = call('EXISTS', q.wait, q.prioritized, q[BLOCKED], q.parked) > 0 or call('ZCOUNT', q.delayed, '-inf', lastDue) > 0
   -- In case nobody announced the schedule, as an earlier release does not.
   found.runDue = found.ready and call('ZCOUNT', q['repeat'], '-inf', now) > 0
   return found
@@ -64,6 +64,14 @@ end
 function ops.leave(op, q)
   call('HDEL', consumersKey, instance .. ':' .. q.name)
   releaseDeclaration(q)
+  releaseLimits(q)
+end
+
+-- For how long the rate limit lets nothing start, if it does not. 'max' is what the consumers say, for those of
+-- release 0.2.0, which store no limits.
+local function throttledMs(q, max)
+  if limitsOf(q).rateLimit then return (select(2, queuePermits(q))) end
+  return tonumber(call('GET', q.limiter) or 0) >= (max or math.huge) and call('PTTL', q.limiter) or nil
 end
 
 -- At least how long until some instance starts a job. Answers with nothing if none will.
@@ -79,12 +87,11 @@ function ops.startsInMs(op, q)
   local consumer, counts = consumed[q.name], ops.count(nil, q)
   if not consumer or counts.paused then return nil end
   -- If nothing else can run, it is at best behind the first delayed job.
-  if not score and counts.ready == counts.blocked and counts.running == 0 then
+  if not score and counts.ready == counts.blocked and counts.running == 0 and call('EXISTS', q.parked) == 0 then
     score = call('ZRANGE', q.delayed, '0', '0', 'WITHSCORES')[2]
   end
-  local limited = consumer.max and tonumber(call('GET', q.limiter) or 0) >= consumer.max
   local dueMs = score and math.floor(score / DELAY_SCALE) - now or 0
-  return math.max(dueMs, heldForMs(q) or 0, limited and call('PTTL', q.limiter) or 0)
+  return math.max(dueMs, heldForMs(q) or 0, throttledMs(q, consumer.max) or 0)
 end
 
 -- Whether any instance has work running or able to start; if not, for how long a rate limit throttles some.
@@ -98,11 +105,14 @@ function ops.idle()
   for name, sum in pairs(served) do
     local q = queue(name)
     -- This must be one step, or a message could slip from queue to queue. So an empty queue costs one command.
-    local counts = call('EXISTS', q.active, q.holds, q.wait, q.prioritized, q.delayed) > 0 and ops.count(nil, q)
+    local counts = call('EXISTS', q.active, q.holds, q.wait, q.prioritized, q.delayed, q.parked) > 0 and ops.count(nil, q)
     if counts and (counts.running > sum.collected or call('EXISTS', q.holds) == 1) then return { busy = true } end
-    if counts and counts.ready > counts.blocked and not counts.paused and not heldForMs(q) then
-      if tonumber(call('GET', q.limiter) or 0) < sum.max then return { busy = true } end
-      waitMs = math.min(waitMs or math.huge, call('PTTL', q.limiter))
+    if counts and counts.ready > 0 and not (counts.paused or counts.heldUntil) then
+      local opensAt = counts.ready > counts.blocked and now or call('ZRANGE', q.parked, '0', '0', 'WITHSCORES')[2]
+      if call('HEXISTS', q.meta, 'reviewFrom') == 1 then opensAt = now end
+      local ms = opensAt and math.max(opensAt - now, throttledMs(q, sum.max) or 0)
+      if ms == 0 then return { busy = true } end
+      waitMs = ms and math.min(waitMs or ms, ms) or waitMs
     end
   end
   return { busy = false, waitMs = waitMs }

@@ -9,7 +9,7 @@ local END_FIELDS = { 'replyTo', 'watchers', 'group', 'deid', 'takenUntil', 'reru
 local function ended(q, id, job, ending)
   local key = job.deid
   if not ending.keep then later('DEL', nil, q[id]) end
-  if job.group then leaveGroup(q, job.group, id) end
+  if job.group and leaveGroup(q, job.group, id) then advanceGroup(q, job.group) end
   if key and call('GET', ownerKey(q, key)) == id then
     call('DEL', ownerKey(q, key))
     if job.takenUntil and ending.outcome == 'completed' then keepKeyTaken(q, key, id, tonumber(job.takenUntil)) end
@@ -28,6 +28,7 @@ local function unlock(q, id)
   call('LREM', q.active, '-1', id)
   later('DEL', nil, q[id] .. ':lock')
   later('SREM', q.stalled, id)
+  slotFreed(q)
 end
 
 -- Aborts the job's handler, if it has one. Refuses the job that a schedule has stored ahead, since the schedule
@@ -39,7 +40,7 @@ function actions.remove(q, id, state)
     later('ZREM', q[finishedSets[state]], id)
   elseif state == 'running' then
     local token = call('GET', q[id] .. ':lock')
-    if token and job.group then pinGroup(q, { id = id, token = token, group = job.group }) end
+    if token and (job.group or limitsOf(q).totalConcurrency) then pin(q, { id = id, token = token, group = job.group }) end
     if token then notify({ type = 'cancelled', queue = q.name, id = id, token = token }) end
     unlock(q, id)
   else
@@ -65,10 +66,13 @@ end
 function actions.revive(q, id)
   later('ZREM', q.failed, id)
   call('HDEL', q[id], 'finishedOn', 'processedOn', 'failedReason', 'atm', 'death', 'stc', 'overruns', 'lastError')
+  call('HDEL', q[id], 'postponed', 'rank', 'behind')
   call('HSET', q[id], 'readyAt', now)
   local key, group = unpack(call('HMGET', q[id], 'deid', 'group'))
   if key and not duplicateOf(q, { dedupeKey = key }) then call('SET', ownerKey(q, key), id) end
-  if group then rejoinGroup(q, group, id) end
+  -- It may be the oldest of its group, and an earlier release does not mark the job that it runs.
+  local first = group and call('ZRANGE', groupKey(q, group), '0', '0')[1]
+  if first and call('LPOS', q.active, first) then call('ZADD', groupKey(q, group), RUNNING, first) end
   requeue(q, id)
   return true
 end
@@ -107,7 +111,7 @@ end
 
 function ops.pause(op, q)
   if not op.paused then
-    call('HDEL', q.meta, 'paused')
+    call('HDEL', q.meta, 'paused', 'pausedUntil')
     return wake(q)
   end
   register(q)
@@ -117,13 +121,13 @@ end
 
 -- For how long a RetryLater still stops the whole queue, if one does.
 local function heldForMs(q)
-  local leftMs = raised and (call('HGET', q.meta, 'pausedUntil') or 0) - now or 0
+  local leftMs = version >= 2 and (call('HGET', q.meta, 'pausedUntil') or 0) - now or 0
   return leftMs > 0 and leftMs or nil
 end
 
 local function holdFor(q, ms)
   if ms <= (heldForMs(q) or 0) then return end
-  raiseFormat()
+  raiseFormat(2)
   call('HSET', q.meta, 'pausedUntil', now + ms)
   notify({ type = 'paused', queue = q.name })
 end

@@ -16,7 +16,7 @@ end
 local function duplicateOf(q, draft)
   if not draft.dedupeKey then return nil end
   local owner = ownerOf(q, draft.dedupeKey)
-  if owner or not raised or tonumber(call('ZSCORE', q.taken, draft.dedupeKey) or 0) <= now then return owner end
+  if owner or version < 2 or tonumber(call('ZSCORE', q.taken, draft.dedupeKey) or 0) <= now then return owner end
   return call('HGET', q.takenBy, draft.dedupeKey), true
 end
 

@@ -1,75 +1,68 @@
 /**
- * A group is a sorted set of its unfinished jobs, and only the first may run. The others are blocked: they wait
- * in BullMQ's state for jobs that depend on others, or are put there when their delay is over.
+ * A group is a sorted set of its unfinished jobs. Only one of them, the front, is among the queue's ready jobs. The
+ * others are blocked: they wait in BullMQ's state for jobs that depend on others. When the front starts, the next
+ * follows at the back of the queue, as soon as the group's limits allow. That is how groups take turns.
  */
 export const GROUPS = /* lua */ `
--- Jobs go by their id. These scores come before all ids.
-local PINNED, RUNNING = -1, 0
+-- A job's score is its id. Handlers that have not settled come before those, and the jobs that are asleep after
+-- them. Those are not due, and are in a group where that holds up no other.
+local PINNED, RUNNING, ASLEEP = '-1', '0', 2 ^ 50
 
-local function unblock(q, id)
-  if call('ZREM', q[BLOCKED], id) == 1 then requeue(q, id) end
+local function groupKey(q, group)
+  return q['group:' .. group]
 end
 
--- A dead job that returns goes before newer ones, unless one of them is running.
-local function rejoinGroup(q, group, id)
-  local first = firstOfGroup(q, group)
-  call('ZADD', groupKey(q, group), id, id)
-  if not first or firstOfGroup(q, group) == first then return end
-  if call('LPOS', q.active, first) then
-    call('ZADD', groupKey(q, group), RUNNING, first)
-  elseif call('ZREM', q.prioritized, first) == 1 then
-    requeue(q, first)
+local function isParallel(q, group)
+  return (groupLimit(q, group, 'concurrency') or 1) > 1
+end
+
+-- The first 'count' that are neither running nor asleep, each followed by its score.
+local function awakeIn(q, group, count)
+  return call('ZRANGEBYSCORE', groupKey(q, group), '(0', ASLEEP, 'WITHSCORES', 'LIMIT', 0, count)
+end
+
+-- The job that may start next, if the group may start any. In strict order it may yet be delayed.
+local function frontOf(q, group)
+  local key, concurrency = groupKey(q, group), groupLimit(q, group, 'concurrency') or 1
+  local id, score
+  if concurrency == 1 then
+    id, score = unpack(call('ZRANGE', key, '0', '0', 'WITHSCORES'))
+    if not id or tonumber(score) <= 0 then return nil end
+    -- One that fell asleep under an earlier limit.
+    if version >= 3 and call('ZCOUNT', key, ASLEEP, ASLEEP + score) > 0 then return nil end
+  elseif call('ZCOUNT', key, '-inf', RUNNING) < concurrency then
+    id, score = unpack(awakeIn(q, group, 1))
+    -- Those that were delayed under an earlier limit. If there are many, the next take goes on.
+    for left = 100, 0, -1 do
+      if not (id and call('ZSCORE', q.delayed, id)) then break end
+      call('ZADD', key, ASLEEP + score, id)
+      id, score = unpack(awakeIn(q, group, 1))
+      if left == 0 then id = call('ZADD', q.parked, now, group) and wake(q) end
+    end
   end
+  if not id or isGroupOpen(q, group) then return id end
+  saveGroup(q, group)
 end
 
--- Call when a job stops running but stays in its group.
-local function reorderGroup(q, group, id)
-  if call('ZADD', groupKey(q, group), 'XX', 'CH', id, id) == 1 then unblock(q, firstOfGroup(q, group)) end
+-- Call after a job has started, or has left the group. Tells whether one has come to the front.
+local function advanceGroup(q, group, front)
+  front = front or frontOf(q, group)
+  if not front or not call('ZSCORE', q[BLOCKED], front) then return false end
+  local job = readFields(q, front, PLACE_FIELDS)
+  if isPinned(q, job) then return false end
+  job.turn = nextId(q)
+  later('ZREM', q[BLOCKED], front)
+  call('HSET', q[front], 'turn', job.turn)
+  makeReady(q, front, job)
+  return true
 end
 
--- The job that comes first goes to the back of the queue, which is how groups take turns. But a turn is not
--- over when a pin leaves and its job stays.
-local function leaveGroup(q, group, member)
-  local first, second = unpack(call('ZRANGE', groupKey(q, group), '0', '1'))
-  call('ZREM', groupKey(q, group), member)
-  if first ~= member or not tonumber(second) then return end
-  local pinned = string.match(member, '^(%d+) ')
-  if not (pinned and call('ZSCORE', groupKey(q, group), pinned)) then call('HSET', q[second], 'turn', nextId(q)) end
-  unblock(q, second)
-end
-
--- A pin stands first in a group for a handler that still runs after its lease has ended. It lasts until its
--- instance releases it or stops renewing it. The key 'holds' has the pins by the time at which they end.
--- A job without a group is pinned in one of its own, ':<id>', and names the pin in its field 'pin'.
-local function pinOf(lease)
-  return lease.id .. ' ' .. lease.token .. ' ' .. lease.group
-end
-
-local function pinGroup(q, lease)
-  call('ZADD', groupKey(q, lease.group), PINNED, pinOf(lease))
-  call('ZADD', q.holds, serverTime() + leaseMs, pinOf(lease))
-  if lease.group ~= ':' .. lease.id then return end
-  call('ZADD', groupKey(q, lease.group), RUNNING, lease.id)
-  call('HSET', q[lease.id], 'pin', pinOf(lease))
-end
-
-local function unpin(q, pin)
-  if call('ZREM', q.holds, pin) == 0 then return end
-  local id, group = string.match(pin, '^([^ ]+) .* ([^ ]+)$')
-  if group ~= ':' .. id then return leaveGroup(q, group, pin) end
-  call('DEL', groupKey(q, group))
-  unblock(q, id)
-end
-
-local function unpinExpired(q)
-  for _, pin in ipairs(call('ZRANGEBYSCORE', q.holds, '-inf', serverTime())) do unpin(q, pin) end
-end
-
-function ops.renewPins(op, q)
-  for _, lease in ipairs(op.leases) do call('ZADD', q.holds, 'XX', serverTime() + leaseMs, pinOf(lease)) end
-end
-
-function ops.unpin(op, q)
-  unpin(q, pinOf(op))
+-- Call after any other change, which may also take the front from the job that has it.
+local function reviewGroup(q, group)
+  local front, awake = frontOf(q, group), awakeIn(q, group, 2)
+  for i = 1, #awake, 2 do
+    if awake[i] ~= front and call('ZREM', q.prioritized, awake[i]) == 1 then block(q, awake[i]) end
+  end
+  if front then advanceGroup(q, group, front) end
 end
 `;

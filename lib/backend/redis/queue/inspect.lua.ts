@@ -3,6 +3,7 @@ export const INSPECT = /* lua */ `
 -- Without 'op', expired jobs may be counted.
 function ops.count(op, q)
   local due, blocked = call('ZCOUNT', q.delayed, '-inf', lastDue), call('ZCARD', q[BLOCKED])
+  local meta = readFields(q, 'meta', { 'paused', 'pausedUntil' })
   local counts = {
     ready = call('LLEN', q.wait) + call('ZCARD', q.prioritized) + due + blocked,
     blocked = blocked,
@@ -10,7 +11,8 @@ function ops.count(op, q)
     running = call('LLEN', q.active),
     dead = call('ZCARD', q.failed),
     completed = call('ZCARD', q.completed),
-    paused = call('HEXISTS', q.meta, 'paused') == 1,
+    paused = meta.paused ~= nil,
+    heldUntil = tonumber(meta.pausedUntil or 0) > now and tonumber(meta.pausedUntil) or nil,
   }
   for state in pairs(finishedSets) do
     if op and counts[state] > 0 then counts[state] = counts[state] - countExpired(q, state) end

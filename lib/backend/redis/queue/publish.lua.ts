@@ -6,14 +6,15 @@ export const PUBLISH = /* lua */ `
 -- data's doing.
 local function replace(q, id, draft)
   call('HSET', q[id], 'data', draft.data, 'meta', draft.meta or '{}')
-  call('HDEL', q[id], 'stc', 'overruns', 'lastError')
+  call('HDEL', q[id], 'stc', 'overruns', 'lastError', 'postponed')
+  local wasBehind = call('HDEL', q[id], 'rank', 'behind') > 0
   if draft.priority then call('HSET', q[id], 'priority', draft.priority) end
   local state, score = stateOf(q, id)
   if state == 'running' then
     -- When its handler ends, 'rerunAt' sends it back to the queue.
     call(draft.dueAt and 'HSET' or 'HSETNX', q[id], 'rerunAt', draft.dueAt or 0)
     notify({ type = 'superseded', queue = q.name, id = id, token = call('GET', q[id] .. ':lock') })
-  elseif draft.dueAt or draft.priority then
+  elseif draft.dueAt or draft.priority or wasBehind then
     if draft.dueAt then call('HSET', q[id], 'readyAt', math.max(now, draft.dueAt)) end
     dequeue(q, id)
     requeue(q, id, draft.dueAt or score and math.floor(score / DELAY_SCALE))
@@ -42,9 +43,8 @@ local function create(q, draft)
   addField(fields, 'maxAttempts', draft.attempts)
   addField(fields, 'group', group)
   call('HSET', q[id], unpack(fields))
-  if draft.attempts or draft.dedupeMs or group then raiseFormat() end
+  if draft.attempts or draft.dedupeMs or group then raiseFormat(2) end
   if key then call('SET', ownerKey(q, key), id) end
-  if group then call('ZADD', groupKey(q, group), id, id) end
   enqueue(q, id, draft, dueAt)
   return id
 end

@@ -1,5 +1,6 @@
 import type { Cancel } from '../../../common/runtime/time.js';
 import type {
+  GroupLimits,
   MessageInfo,
   MessageRef,
   MessageState,
@@ -21,6 +22,7 @@ import {
 import type { Turns } from '../consume/collected.js';
 import { RedisDispatcher } from '../consume/dispatcher.js';
 import type { RedisQueueContext } from '../consume/lease.js';
+import { countGroup, purgeGroup, setGroupLimits, setGroupPaused } from '../limits/group-admin.js';
 import { infoOf, items, type List, toJobDraft, toLookup } from '../protocol.js';
 import type { ScriptClient } from '../script/client.js';
 import type { Action, Added, Op } from '../script/operations.js';
@@ -92,9 +94,9 @@ export class RedisQueue extends QueueClient implements BackendQueue, RedisQueueC
     return this.dispatcher.consume(worker);
   }
 
-  async counts(): Promise<Counts> {
-    const { ready, delayed, running, dead, completed, paused } = await this.call({ op: 'count' });
-    return { ready, delayed, running, dead, completed, paused };
+  async counts(group?: string): Promise<Counts> {
+    const counts = await this.call({ op: 'count' });
+    return group === undefined ? counts : countGroup(this, group, counts);
   }
 
   async get(message: MessageRef): Promise<MessageInfo | undefined> {
@@ -120,8 +122,12 @@ export class RedisQueue extends QueueClient implements BackendQueue, RedisQueueC
     }
   }
 
-  setPaused(paused: boolean): Promise<void> {
-    return this.call({ op: 'pause', paused });
+  setPaused(paused: boolean, group?: string): Promise<void> {
+    return group === undefined ? this.call({ op: 'pause', paused }) : setGroupPaused(this, group, paused);
+  }
+
+  setGroupLimits(group: string, limits: GroupLimits | undefined): Promise<void> {
+    return setGroupLimits(this, group, limits);
   }
 
   async cancel(message: MessageRef): Promise<boolean> {
@@ -135,7 +141,8 @@ export class RedisQueue extends QueueClient implements BackendQueue, RedisQueueC
     return count;
   }
 
-  async purge(): Promise<number> {
+  async purge(group?: string): Promise<number> {
+    if (group !== undefined) return purgeGroup(this, group);
     const counts = await this.call({ op: 'count' });
     // These go first, or removing the first of a group would start the next.
     const blocked = await this.actOnMany('remove', 'blocked', counts.blocked);

@@ -23,7 +23,7 @@ local function fire(q, run)
   end
   if adds then
     id = create(q, { data = schedule.data })
-    call('HSET', q[id], 'timestamp', run.plannedAt)
+    call('HSET', q[id], 'timestamp', run.plannedAt, 'run', run.name)
   end
   bull.updateJobScheduler(q, { freeTime(q, run), run.name, '', runOptions(), now, q[''], ahead }, q[ahead])
   call('HSET', key, 'lastId', id)

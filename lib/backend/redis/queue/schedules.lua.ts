@@ -82,7 +82,7 @@ end
 
 -- Answers with the stored schedule if its times are kept.
 function ops.schedule(op, q)
-  if op.interval then raiseFormat() end
+  if op.interval then raiseFormat(2) end
   local old = readSchedule(q, op.name)
   local keepsTimes = old and sameTimes(old, op)
   if old and not (keepsTimes and old.data == op.data) then announceEnd(op) end

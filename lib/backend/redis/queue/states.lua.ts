@@ -1,70 +1,32 @@
-/**
- * Where a waiting job is, in BullMQ's sets. As on the other backends, ready jobs go by priority and then by turn.
- * A job's turn is its id, unless it has the field `turn`. So it keeps its place through delays and retries.
- */
+/** Moving a waiting job between the delayed, the blocked and the ready. */
 export const STATES = /* lua */ `
-local BLOCKED = 'waiting-children'
-local finishedSets = { dead = 'failed', completed = 'completed' }
--- A delayed job's score is its time, shifted to make room for its order within that millisecond.
-local DELAY_SCALE = 0x1000
-local lastDue = (now + 1) * DELAY_SCALE - 1
+local promoteDue
+local promoted = {}
 
--- Ids and turns come from one count. BullMQ's scripts take turns from 'pc', which is kept level with it.
-local function nextId(q)
-  local command = gathered[q.id]
-  if not command then
-    local id, turn = unpack(call('MGET', q.id, q.pc))
-    if not id then register(q) end
-    command = { 'MSET', q.id, math.max(id or 0, turn or 0, idFloor or 0), q.pc }
-    gathered[q.id] = command
-  end
-  local id = command[3] + 1
-  command[3], command[5] = id, id
-  return string.format('%d', id)
+-- Call before a group changes. Whether a job was due by then decides its turn, and no consumer may have looked.
+local function catchUp(q)
+  if not promoted[q] then promoteDue(q) end
 end
 
--- Ids up to this one were given out by a count that is gone, so no queue gives them out from now on.
-local function retireIds(last)
-  if last <= tonumber(idFloor or 0) then return end
-  idFloor = string.format('%d', last)
-  call('SET', idFloorKey, idFloor)
-end
-
--- BullMQ leaves 32 bits for the turn. The upper half is counted in fractions, which makes room for 2 ^ 41.
-local function placeOf(priority, turn)
-  if turn > 2 ^ 31 then turn = 2 ^ 31 + (turn - 2 ^ 31) / 1024 end
-  return priority * 2 ^ 32 + turn
-end
-
--- Redis orders equal scores as text. With the length of the id in the score, that is the order of the numbers.
-local function finishedScore(id, time)
-  return time + #id / 2048
-end
-
-local function groupKey(q, group)
-  return q['group:' .. group]
-end
-
-local function firstOfGroup(q, group)
-  return call('ZRANGE', groupKey(q, group), '0', '0')[1]
-end
-
--- Puts a job that is in no set among the delayed, the blocked or the ready.
+-- For a job that is in none of those sets.
 local function enqueue(q, id, job, dueAt)
-  if dueAt and dueAt > now then
+  local group, delayed, pinned = job.group, dueAt and dueAt > now, isPinned(q, job)
+  if group then
+    catchUp(q)
+    local place = job.behind or id
+    call('ZADD', groupKey(q, group), (delayed or pinned) and isParallel(q, group) and ASLEEP + place or place, id)
+  end
+  if delayed then
     later('ZADD', q.delayed, dueAt * DELAY_SCALE + #id, id)
     wake(q)
-  elseif job.group and firstOfGroup(q, job.group) ~= id or job.pin and call('ZSCORE', q.holds, job.pin) then
-    later('ZADD', q[BLOCKED], id, id)
+  elseif pinned or group and frontOf(q, group) ~= id then
+    block(q, id)
   else
-    later('ZADD', q.prioritized, placeOf(job.priority, tonumber(job.turn or id)), id)
-    readied[q.name] = true
+    makeReady(q, id, job)
   end
 end
 
-local PLACE_FIELDS = { 'priority', 'turn', 'group', 'pin' }
-
--- The same, for a job that has yet to be read.
+-- The same, for a job that has been stored before, and so may come before others of its group.
 local function requeue(q, id, dueAt)
   local job = readFields(q, id, PLACE_FIELDS)
   if not job.priority then return end
@@ -73,6 +35,34 @@ local function requeue(q, id, dueAt)
     call('HSET', q[id], 'turn', job.turn)
   end
   enqueue(q, id, job, dueAt)
+  if job.group then reviewGroup(q, job.group) end
+end
+
+-- Sets fields of a group's state. 'false' takes one back.
+local function changeGroup(q, group, change)
+  catchUp(q)
+  local state = groupState(q, group)
+  for name, value in pairs(change) do state[name] = value or nil end
+  if next(state) then
+    raiseFormat(3)
+    register(q)
+  end
+  saveGroup(q, group)
+  reviewGroup(q, group)
+end
+
+local function leaveGroup(q, group, member)
+  catchUp(q)
+  return call('ZREM', groupKey(q, group), member) == 1
+end
+
+-- Gives a running job the last turn at the lowest priority that is ready, and the last place in a parallel group.
+local function sendBehind(q, id, group)
+  catchUp(q)
+  local turn, last = nextId(q), call('ZRANGE', q.prioritized, '-1', '-1', 'WITHSCORES')[2]
+  local rank = math.max(call('HGET', q[id], 'priority'), math.floor((last or 0) / 2 ^ 32))
+  call('HSET', q[id], 'turn', turn, 'rank', rank)
+  if group and isParallel(q, group) then call('HSET', q[id], 'behind', turn) end
 end
 
 -- Takes a waiting job out of its set.
@@ -85,7 +75,8 @@ end
 
 -- Makes the jobs ready that are due, and those that BullMQ has recovered from a crash. Tells whether any are left,
 -- and otherwise when the next is due. The jobs that schedules have stored ahead stay where they are.
-local function promoteDue(q, consuming)
+function promoteDue(q, consuming)
+  promoted[q] = true
   if consuming then
     local recovered = call('LRANGE', q.wait, 0, sliceSize() - 1)
     if #recovered > 0 then call('LTRIM', q.wait, #recovered, -1) end

@@ -1,5 +1,5 @@
 // What this process can ask of the Lua script. Each is a function `ops.<name>`, whose comment says what it does.
-import type { MessageState } from '../../../types/queue.js';
+import type { GroupLimits, MessageState } from '../../../types/queue.js';
 import type { Counts, QueueOverview } from '../../backend.js';
 import type { Found, Job, JobDraft, List, Lookup, Schedule } from '../protocol.js';
 
@@ -42,6 +42,9 @@ export interface Settlement {
   delayMs?: number;
   costsAttempt?: boolean;
   wholeQueue?: boolean;
+  wholeGroup?: boolean;
+  postponed?: number;
+  yields?: boolean;
   lastError?: string;
   /** For an end: whether the job is kept, among how many, and with what. */
   keep?: boolean;
@@ -78,14 +81,32 @@ interface OnQueue {
   act: [{ action: Action; state: MessageState | 'blocked' } & (Lookup | { limit: number }), number];
   cancel: [Lookup, boolean];
   pause: [{ paused: boolean }, void];
+  setGroup: [
+    { group: string; change: { limits?: GroupLimits | false; paused?: boolean; heldUntil?: false } },
+    void,
+  ];
+  countGroup: [
+    { group: string; dead: boolean; offset: number },
+    { counts: Counts; paused?: boolean; heldUntil?: number; next?: number },
+  ];
+  purgeGroup: [{ group: string; last?: number }, { removed: number; last: number }];
   endHold: [unknown, void];
   removeQueue: [unknown, boolean];
   moveEntries: [{ items: object[]; removed: string[] }, void];
 
   take: [
-    { token: string; count: number; limiter?: { max: number; duration: number }; mayWait: boolean },
+    {
+      token: string;
+      count: number;
+      concurrency: number;
+      batchSize?: number;
+      mayWait: boolean;
+      limits?: string;
+      starting?: boolean;
+    },
     Partial<Payloads> & { jobs: List<Job>; waitMs?: number },
   ];
+  admit: [{ leases: Partial<Pin>[]; batchSize?: number }, boolean[]];
   untake: [{ token: string }, void];
   progress: [Lock & { progress?: string }, void];
   renew: [{ leases: Lock[] }, (Loss | false)[]];
