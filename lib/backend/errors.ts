@@ -1,6 +1,6 @@
 // Errors that every backend words alike.
 import { show } from '../common/describe.js';
-import { ClosedError, ConfigurationError, QueueFullError } from '../common/errors.js';
+import { CancelledError, ClosedError, ConfigurationError, QueueFullError } from '../common/errors.js';
 import type { Reporter } from '../common/reporter.js';
 
 /** Why a signal aborts when shutdown runs out of time. */
@@ -23,6 +23,10 @@ export function warnOfUndeclared(reporter: Reporter, queue: string, count: numbe
 
 export function hasConsumerError(queue: string): ConfigurationError {
   return new ConfigurationError(`Queue ${show(queue)} has a consumer. Stop it before you remove the queue.`);
+}
+
+export function removedWhileWaitingError(queue: string): CancelledError {
+  return new CancelledError(`Queue ${show(queue)} was removed while a publish waited for room.`);
 }
 
 export function queueFullError(queue: string, size: number, maxSize: number, needed: number): QueueFullError {

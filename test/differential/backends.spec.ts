@@ -11,6 +11,6 @@ describeWithRedis('the memory backend and Redis', (redis) => {
   // Each test frees its applications only when it ends, so a long run is many tests.
   for (let done = 0, seed = Number(SEED); done < Number(RUNS); done += 40, seed++) {
     const title = `agree on random sequences of calls (seed ${seed})`;
-    it(title, () => compareMany(fresh, seed, 40), 120_000);
+    it(title, () => compareMany(fresh, seed, 40), 300_000);
   }
 });

@@ -63,10 +63,12 @@ export async function compareMany(freshRedis: () => TinyMqBackend, seed: number,
 
 /** Each try boots two applications, so this only leaves out steps: far fewer tries than fast-check's. */
 async function shrink(freshRedis: () => TinyMqBackend, scenario: Scenario, error: unknown) {
+  // The failure must be told before the test times out.
+  const deadline = Date.now() + 30_000;
   const attempt = (smaller: Scenario) =>
     compare(freshRedis(), smaller).catch((thrown) => void ([scenario, error] = [smaller, thrown]));
   for (const size of [16, 8, 4, 2, 1, 1]) {
-    for (let end = scenario.steps.length; end > 0; end -= size) {
+    for (let end = scenario.steps.length; end > 0 && Date.now() < deadline; end -= size) {
       const steps = scenario.steps.filter((_, i) => i < end - size || i >= end);
       await attempt({ ...scenario, steps });
     }

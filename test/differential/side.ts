@@ -1,3 +1,4 @@
+import type { EventEmitter } from 'node:events';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { State } from '../../lib/backend/local/entry.js';
 import type { LocalStorage } from '../../lib/backend/local/local-storage.js';
@@ -34,6 +35,11 @@ export class Side {
   private channels = new Map<string, { queue: string; value: unknown }[]>();
   private activity = 0;
   private storage!: LocalStorage | RedisStorage;
+  /**
+   * On Redis a free slot races with what waits for room, where one process lets that in first. So in a bounded
+   * queue, the takes are held back until all else is quiet.
+   */
+  private heldTakes: (() => void)[] | undefined;
   private roundTrip: () => Promise<unknown> = async () => {};
 
   static async open(backend: TinyMqBackend, options: QueueOptions) {
@@ -54,7 +60,9 @@ export class Side {
     return side;
   }
 
-  private constructor(readonly options: QueueOptions) {}
+  private constructor(readonly options: QueueOptions) {
+    if (options.maxSize) this.heldTakes = [];
+  }
 
   get mq() {
     return this.app.mq;
@@ -122,6 +130,7 @@ export class Side {
       before = this.activity;
       await this.roundTrip();
       for (let i = 0; i < 4; i++) await nextTurn();
+      if (before === this.activity) this.releaseTakes();
     }
   }
 
@@ -144,9 +153,15 @@ export class Side {
   }
 
   async close() {
+    this.releaseTakes();
+    this.heldTakes = undefined;
     for (const call of [...this.calls.values()].flat()) call.resolve(undefined);
     for (const abort of this.aborts) abort.abort();
     await this.app.app.close();
+  }
+
+  private releaseTakes() {
+    for (const send of this.heldTakes?.splice(0) ?? []) send();
   }
 
   private plain(queue: string, value: unknown): unknown {
@@ -170,14 +185,17 @@ export class Side {
     const call = client.call.bind(client);
     for (const name of ['call', 'callWithRetry'] as const) {
       const original = client[name].bind(client);
-      client[name] = (op) => (this.activity++, original(op));
+      const send = (op) => (this.activity++, original(op));
+      client[name] = (op) =>
+        op.op === 'take' && this.heldTakes
+          ? new Promise((resolve) => this.heldTakes!.push(() => resolve(send(op))))
+          : send(op);
     }
-    const heard = () => new Promise<void>((resolve) => client.events.once('echo', resolve));
+    const echo = { op: 'echo', text: JSON.stringify({ type: 'quiet' }) } as const;
+    const heard = () =>
+      new Promise<void>((resolve) => (client.events as EventEmitter).once('quiet', resolve));
     // The script sends its wakes last, so the echo needs a batch of its own.
-    this.roundTrip = () =>
-      call({ op: 'ping' }).then(() =>
-        Promise.all([heard(), call({ op: 'echo', text: '{ "type": "echo" }' })]),
-      );
+    this.roundTrip = () => Promise.all([call({ op: 'ping' }), nextTurn().then(() => call(echo)), heard()]);
   }
 }
 

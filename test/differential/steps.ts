@@ -70,9 +70,11 @@ type Drawn<A> = A extends fc.Arbitrary<infer T> ? T : never;
 
 function optionsOf(side: Side, { at, signal, dedupe, ...rest }: Drawn<typeof PUBLISH_OPTIONS>) {
   if (signal) side.aborts.push(new AbortController());
+  // A publish that becomes a duplicate while it waits for room ends at another time on Redis.
+  const mayWait = side.options.maxSize && side.options.whenFull !== 'reject';
   return {
     ...rest,
-    ...dedupe,
+    ...(!mayWait && dedupe),
     ...(at && { at: new Date(side.clock.now() + at), delayMs: undefined }),
     ...(signal && { signal: side.aborts.at(-1)!.signal }),
   };

@@ -1,5 +1,4 @@
-import { show } from '../../common/describe.js';
-import { CancelledError, ClosedError } from '../../common/errors.js';
+import { ClosedError } from '../../common/errors.js';
 import type { Cancel } from '../../common/runtime/time.js';
 import type {
   GroupLimits,
@@ -23,7 +22,7 @@ import {
   type Watcher,
   type Worker,
 } from '../backend.js';
-import { hasConsumerError } from '../errors.js';
+import { hasConsumerError, removedWhileWaitingError } from '../errors.js';
 import { Backlog } from './backlog.js';
 import type { Tickable } from './committer.js';
 import type { Capacity } from './controls/capacity.js';
@@ -207,10 +206,7 @@ export class LocalQueue implements BackendQueue, LeaseContext, Tickable {
 
   async removeAll(): Promise<void> {
     if (this.dispatcher.slots.worker) throw hasConsumerError(this.name);
-    this.capacity.refuse(
-      this,
-      new CancelledError(`Queue ${show(this.name)} was removed while a publish waited for room.`),
-    );
+    this.capacity.refuse(this, removedWhileWaitingError(this.name));
     this.rates.clear();
     this.groupSettings.clear();
     await this.each(STORED, undefined, (entry) => this.backlog.remove(entry));

@@ -10,6 +10,7 @@ import {
   type SetStore,
   type Storage,
 } from '../backend.js';
+import { removedWhileWaitingError } from '../errors.js';
 import { listedName } from '../file/sets/file-names.js';
 import type { RedisDispatcher } from './consume/dispatcher.js';
 import { Quarantine } from './consume/quarantine.js';
@@ -55,7 +56,8 @@ export class RedisStorage implements Storage {
       .on('cancelled', (notice) => queues.get(notice.queue)?.dispatcher.locks.cancelled(notice))
       .on('superseded', (notice) => queues.get(notice.queue)?.dispatcher.locks.superseded(notice))
       .on('planned', ({ queue, at }) => queues.get(queue)?.dispatcher.runs.planned(at))
-      .on('room', ({ queue }) => queues.get(queue)?.dispatcher.runs.roomFreed())
+      // Before the publishes that wait, or a steady supply of those would starve a schedule.
+      .prependListener('room', ({ queue }) => queues.get(queue)?.dispatcher.runs.roomFreed())
       .on('scheduleEnded', (notice) => queues.get(notice.queue)?.cron.ended(notice))
       .on('undeclared', (notice) => {
         const queue = queues.get(notice.queue);
@@ -96,7 +98,8 @@ export class RedisStorage implements Storage {
   async removeQueue(name: string): Promise<void> {
     const queue = this.stored(name);
     queue.cron.forget();
-    // Publishers that waited for room come in now, and so are removed with the rest.
+    this.shared.capacity.refuse(queue.key, removedWhileWaitingError(name));
+    // What is on its way comes in now, and so is removed with the rest.
     await this.shared.capacity.emptied();
     while (!(await queue.call({ op: 'removeQueue' })));
     if (queue.declared || this.queues.get(queue.key) !== queue) return;

@@ -112,6 +112,12 @@ export class Capacity {
     if (this.lines.size > 0) this.advancing ??= Promise.resolve().then(() => this.advance());
   }
 
+  /** Fails the publishes that wait for this queue alone. */
+  refuse(queue: string, error: Error): void {
+    for (const publish of this.lines.get(queue)?.publishes.slice(0, Infinity) ?? [])
+      this.abort(publish, error);
+  }
+
   /** Resolves once no publish waits that could be let in, as all are during the shutdown. */
   async emptied(): Promise<void> {
     await this.client.barrier();
