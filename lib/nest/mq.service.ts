@@ -183,7 +183,7 @@ export class MqService {
   ): Promise<MessageInfo<QueueData<Q, T>>[]> {
     checkPage(page, 'list options');
     const { offset = 0, limit = 100 } = page;
-    return this.#engine.queues.admin(queue).list(state, offset, limit) as Promise<MessageInfo<T>[]>;
+    return this.#engine.queues.admin(queue).list<MessageInfo<T>>(state, offset, limit);
   }
 
   /** Gives one dead message, or all, a fresh set of attempts. Tells how many there were. */

@@ -6,7 +6,7 @@ import { aborted, type App, boot, gate } from '../support/app.js';
 const signal = expect.any(AbortSignal);
 const method = expect.any(Function);
 const common = { data: 1, publishedAt: expect.any(Number), headers: {} };
-const queued = { ...common, id: '1', queue: 'q', attempt: 1 };
+const queued = { ...common, id: '1', queue: 'q', attempt: 1, maxAttempts: 3, postponed: 0 };
 
 describe.each([
   ['a consumer', ({ mq }: App, take) => mq.consume('q', take), queued, { signal, progress: method }],

@@ -47,7 +47,7 @@ describeWithRedis('pools and slots on Redis', (redis) => {
     mq.consume('q', () => (calls++ === 0 ? release.opened : undefined), settings);
     await mq.publish('q', 'sticks');
     await seen('retrying');
-    await until(async () => (await mq.stats('q')).running === 1);
+    expect(await mq.stats('q')).toMatchObject({ ready: 1, running: 0 });
     await mq.request('q', 'other');
     expect(calls).toBe(2);
     release.open();

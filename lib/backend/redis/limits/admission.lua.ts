@@ -24,6 +24,8 @@ end
 local function releaseLimits(q)
   if call('HGET', q.meta, 'limitsBy') ~= instance then return end
   call('HDEL', q.meta, 'limitsBy')
+  -- A queue that has been removed, or never had a job, keeps no key for these.
+  if call('EXISTS', q.id) == 0 then call('HDEL', q.meta, 'limits') end
   wake(q)
 end
 
