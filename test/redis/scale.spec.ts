@@ -1,9 +1,10 @@
-import { expect, it } from '@jest/globals';
+import { expect, it, jest } from '@jest/globals';
 import type { Redis } from 'ioredis';
 import { redisBackend } from '../../lib/backend/redis/index.js';
 import { listedName } from '../../lib/backend/file/sets/file-names.js';
 import { toKeyName } from '../../lib/backend/redis/protocol.js';
-import { boot, range, until } from '../support/app.js';
+import { boot, cleanUp, range, until } from '../support/app.js';
+import { HOUR } from '../support/messages.js';
 import { describeWith } from '../support/programs.js';
 import { Proxy } from '../support/proxy.js';
 import { redisProgram } from '../support/redis-server.js';
@@ -71,6 +72,27 @@ describeWith(redisProgram, 'much in Redis', () => {
     await client.config('RESETSTAT');
     expect((await mq.schedules('q')).map(({ name }) => name)).toEqual(names.sort());
     expect(await callsOf(client, 'evalsha')).toBeGreaterThan(2);
+  });
+
+  it('counts and finds the messages among many due schedules without a look at each', async () => {
+    const { server, client } = await startNode();
+    const { mq } = await bootOn(server);
+    await Promise.all(
+      range(2500).map((n) => mq.schedule('q', `s${n}`, { cron: `@every ${n < 2400 ? 1 : 3}h` })),
+    );
+    await mq.publishMany(
+      'q',
+      [0.5, 1.5, 4].map((data) => ({ data, delayMs: data * HOUR })),
+    );
+    const now = jest.spyOn(Date, 'now').mockReturnValue(Date.now() + 2 * HOUR);
+    cleanUp(() => now.mockRestore());
+    await client.config('RESETSTAT');
+    expect(await mq.stats('q')).toMatchObject({ ready: 2, delayed: 1 });
+    expect(await callsOf(client, 'zscore')).toBeLessThan(200);
+    expect(await mq.list('q', 'ready')).toMatchObject([{ data: 0.5 }, { data: 1.5 }]);
+    await client.config('RESETSTAT');
+    expect(await mq.list('q', 'ready', { limit: 1 })).toMatchObject([{ data: 0.5 }]);
+    expect(await callsOf(client, 'zscore')).toBeLessThan(1200);
   });
 
   it('loads a set once, though more changes during the load than its log holds', async () => {

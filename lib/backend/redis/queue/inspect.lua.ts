@@ -20,6 +20,13 @@ function ops.count(op, q)
   -- The jobs that schedules have stored ahead do not count. Once one of them is not due, neither are the rest.
   local schedules = call('ZCARD', q['repeat'])
   for rank = 0, schedules - 1 do
+    -- Only an earlier release takes such a job away, so a long row of them is counted by their times.
+    if rank == 100 then
+      local passed = math.max(rank, call('ZCOUNT', q['repeat'], '-inf', now))
+      counts.ready = math.max(blocked, counts.ready - (passed - rank))
+      counts.delayed = math.max(0, counts.delayed - (schedules - passed))
+      break
+    end
     local name, time = unpack(call('ZRANGE', q['repeat'], rank, rank, 'WITHSCORES'))
     local score = call('ZSCORE', q.delayed, aheadId(name, time))
     if score and tonumber(score) > lastDue then

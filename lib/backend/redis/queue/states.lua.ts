@@ -87,7 +87,8 @@ function promoteDue(q, consuming)
   while true do
     local score = tonumber(call('ZRANGE', q.delayed, staying, staying, 'WITHSCORES')[2])
     if not score or score > lastDue then return false, score and math.floor(score / DELAY_SCALE) end
-    local due, before = call('ZRANGEBYSCORE', q.delayed, '-inf', lastDue, 'LIMIT', staying, sliceSize()), staying
+    local limit, before = staying > 0 and 1000 or sliceSize(), staying
+    local due = call('ZRANGEBYSCORE', q.delayed, '-inf', lastDue, 'LIMIT', staying, limit)
     for _, id in ipairs(due) do
       if isUpcoming(q, id) then
         staying = staying + 1
@@ -97,6 +98,11 @@ function promoteDue(q, consuming)
       end
     end
     if spend(due) and staying - before < #due then return true end
+    -- Many schedules can be due at once. If they account for all that is due, the rest needs no look.
+    if staying >= 1000 then
+      local all = call('ZCOUNT', q.delayed, '-inf', lastDue)
+      if all <= call('ZCOUNT', q['repeat'], '-inf', now) then staying = all end
+    end
   end
 end
 `;
