@@ -114,7 +114,8 @@ export interface Entrance {
   admit(socket: Socket): void;
 }
 
-type WithoutDefault = 'totalConcurrency' | 'perGroup' | 'rateLimit' | 'batch' | 'pool' | 'schedule';
+type WithoutDefault =
+  'totalConcurrency' | 'perGroup' | 'rateLimit' | 'batch' | 'pool' | 'schedule' | 'deadLetter';
 
 /** Queue options with every default filled in. "No limit" is `Infinity`. */
 export type QueueSettings = Required<Omit<QueueOptions, 'backoff' | WithoutDefault>> &

@@ -76,6 +76,8 @@ export abstract class Lease {
   abstract get readyAt(): number;
   /** The data. May throw, which fails the attempt. */
   abstract unpack(): unknown;
+  /** A payload of `fields` and the data as it was published, to which no limit applies. */
+  abstract enclose(fields: object): unknown;
   abstract setProgress(value: unknown): void;
   /**
    * `stored` is called once the outcome is, and before `idle` resolves. A superseded message does not end,

@@ -115,6 +115,7 @@ export class Engine {
   async booted(untilUp?: () => Promise<void>): Promise<void> {
     const { host } = this;
     if (host.phase !== Phase.Booting) return;
+    this.queues.checkDeadLetters();
     const { toStart } = this;
     if (toStart) await this.consumers.start(toStart === true ? undefined : toStart);
     await this.status.logBoot();

@@ -41,6 +41,7 @@ export const queueRules: check.Rules<QueueOptions> = {
   timeoutMs: check.numberRule('milliseconds, more than 0, or Infinity', (n) => n > 0),
   abandonMs: check.durationOrInfinity,
   maxCrashes: check.count,
+  deadLetter: check.name,
   maxSize: check.countOrInfinity,
   whenFull: check.oneOf('wait', 'reject'),
   rateLimit: checkRateLimit,

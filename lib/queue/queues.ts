@@ -13,6 +13,7 @@ import { show, showList } from '../common/describe.js';
 import { ClosedError, ConfigurationError, NotInitializedError, UnknownQueueError } from '../common/errors.js';
 import type { QueueOptions, ScheduleOptions } from '../types/queue.js';
 import { type Admin, adminOf, toScheduleDraft } from './admin.js';
+import { checkDeadLetters } from './dead-letters.js';
 import { type QueuesOptions, resolveSettings } from './queue-options.js';
 import type { QueueWorker } from './worker.js';
 
@@ -74,6 +75,12 @@ export class Queues {
     if (this.host.phase === Phase.Closed) throw new ClosedError();
     const queue = this.byName.get(name);
     if (queue?.worker && !this.host.guest) throw hasConsumerError(name);
+    for (const other of this.byName.values()) {
+      if (other.settings.deadLetter !== name) continue;
+      throw new ConfigurationError(
+        `Queue ${show(name)} cannot be removed: it is the deadLetter of ${show(other.name)}.`,
+      );
+    }
     this.removals.add([name], 1);
     try {
       if (queue) this.undeclare(name);
@@ -121,6 +128,12 @@ export class Queues {
     );
   }
 
+  /** Called as the boot ends, when every target has had its chance to be declared. */
+  checkDeadLetters(): void {
+    for (const name of this.byName.keys())
+      checkDeadLetters(name, (other) => this.byName.get(other)?.settings);
+  }
+
   setConcurrency(name: string, concurrency: number): void {
     check.count(concurrency, 'concurrency');
     this.reconfigure(name, { concurrency });
@@ -154,6 +167,15 @@ export class Queues {
   private settingsOf(name: string, { own, concurrency }: Pick<Queue, 'own' | 'concurrency'>): QueueSettings {
     const { queues } = this.options;
     const configured = Object.hasOwn(queues, name) ? queues[name] : {};
-    return resolveSettings(`Queue ${show(name)}:`, this.options, [own, configured, { concurrency }]);
+    const settings = resolveSettings(`Queue ${show(name)}:`, this.options, [
+      own,
+      configured,
+      { concurrency },
+    ]);
+    // The default does not apply to its own target.
+    if (settings.deadLetter === name) settings.deadLetter = configured.deadLetter ?? own.deadLetter;
+    if (this.host.phase !== Phase.Booting)
+      checkDeadLetters(name, (other) => (other === name ? settings : this.byName.get(other)?.settings));
+    return settings;
   }
 }

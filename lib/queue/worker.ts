@@ -1,4 +1,5 @@
 import type { Dispatcher, Host, QueueSettings } from '../backend/backend.js';
+import { withLetter } from '../backend/dead-letter.js';
 import type { Lease, Outcome } from '../backend/lease.js';
 import type { Pool } from '../backend/pool.js';
 import { show, showError } from '../common/describe.js';
@@ -135,6 +136,8 @@ export class QueueWorker implements RunWorker {
   /** Every attempt ends here, on every backend, unless its message is taken away from it. */
   private settle(lease: Lease, outcome: Outcome): void {
     lease.ended = true;
+    if (outcome.type === 'dead' && this.settings.deadLetter !== undefined)
+      outcome = withLetter(outcome, this.queue, this.settings.deadLetter, lease);
     const told = outcome.type !== 'completed' || this.reporter.events.observed;
     lease.settle(outcome, told ? this.emit.bind(this, lease, outcome) : undefined);
   }

@@ -84,6 +84,8 @@ export interface QueueOptions {
   abandonMs?: number;
   /** Deaths of the process during a message before it is dead. Default 3. */
   maxCrashes?: number;
+  /** A declared queue that gets a `DeadLetter` for each message that dies in this one. Default none. */
+  deadLetter?: string;
   /** The most unfinished messages the queue holds. Default no limit. */
   maxSize?: number;
   /** Whether `publish` on a full queue waits for room or throws `QueueFullError`. Default `'wait'`. */
@@ -173,6 +175,18 @@ export interface ErrorInfo {
   cause?: ErrorInfo;
   /** The members of an `AggregateError`. */
   errors?: ErrorInfo[];
+}
+
+/** The data of the message that a queue's `deadLetter` gets for each death. It has the dead message's headers. */
+export interface DeadLetter<T = unknown> {
+  /** With `id`, it names the dead message, which `retryDead` can still run again. */
+  queue: string;
+  id: string;
+  data: T;
+  error: ErrorInfo;
+  reason: 'failed' | 'crashed';
+  attempt: number;
+  group?: string;
 }
 
 /** A stored message, as `get` and `list` report it. */

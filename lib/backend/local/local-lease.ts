@@ -74,6 +74,10 @@ export class LocalLease extends Lease implements EntryLease {
     return this.queue.store.serializer.unpack(this.body.payload);
   }
 
+  enclose(fields: object): unknown {
+    return this.queue.store.serializer.enclose(fields, this.body.payload);
+  }
+
   setProgress(value: unknown): void {
     this.progress = this.queue.store.serializer.pack(value);
     this.queue.watchers.progressed(this.entry);

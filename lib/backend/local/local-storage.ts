@@ -1,4 +1,4 @@
-import { decode, encode } from '../../common/codec/codec.js';
+import { decode, enclose, encode } from '../../common/codec/codec.js';
 import { PatternIndex } from '../../common/collections/pattern-index.js';
 import {
   DEFAULT_SETTINGS,
@@ -23,7 +23,11 @@ import type { MessageLog } from './message-log.js';
 import { type Serializer, Store } from './store.js';
 
 export function copying(host: Host): Serializer {
-  return { pack: (data) => encode(data, host.maxPayloadBytes), unpack: (text) => decode(text as string) };
+  return {
+    pack: (data) => encode(data, host.maxPayloadBytes),
+    unpack: (text) => decode(text as string),
+    enclose,
+  };
 }
 
 /** Queues and durable subscriptions scheduled in this process: what the memory and file backends share. */

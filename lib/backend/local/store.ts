@@ -9,6 +9,8 @@ import type { MessageLog } from './message-log.js';
 export interface Serializer {
   pack(data: unknown): unknown;
   unpack(payload: unknown): unknown;
+  /** A payload of `fields`, with another payload as their `data`. */
+  enclose(fields: object, payload: unknown): unknown;
 }
 
 export interface NewBody extends Body {

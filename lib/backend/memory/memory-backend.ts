@@ -10,7 +10,11 @@ export interface MemoryBackendOptions {
 
 const checkOptions = check.shape<MemoryBackendOptions>({ copy: check.boolean });
 
-const byReference: Serializer = { pack: (data) => data, unpack: (payload) => payload };
+const byReference: Serializer = {
+  pack: (data) => data,
+  unpack: (payload) => payload,
+  enclose: (fields, data) => ({ ...fields, data }),
+};
 
 /** @internal */
 export class MemoryStorage extends LocalStorage {

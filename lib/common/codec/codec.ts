@@ -33,6 +33,18 @@ export function decode(text: string): unknown {
   throw new DataFormatError(`A payload has format version ${show(version)}. Upgrade nestjs-tiny-mq.`);
 }
 
+/** The text of `fields`, which are plain JSON, with an encoded value as their `data`, if that can be read. */
+export function enclose(fields: object, text: string): string {
+  const head = JSON.stringify(fields);
+  try {
+    decode(text);
+  } catch {
+    return head;
+  }
+  const open = `${head.slice(0, -1)},"data":`;
+  return text.startsWith(HEAD) ? `${HEAD}${open}${text.slice(HEAD.length)}}` : `${open}${text}}`;
+}
+
 /** Works in place on freshly parsed JSON, so a `__proto__` key stays an own field. */
 function revive(node: unknown): unknown {
   if (typeof node !== 'object' || node === null) return node;

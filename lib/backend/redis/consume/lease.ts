@@ -1,4 +1,4 @@
-import { decode, encode } from '../../../common/codec/codec.js';
+import { decode, enclose, encode } from '../../../common/codec/codec.js';
 import { show } from '../../../common/describe.js';
 import { CancelledError } from '../../../common/errors.js';
 import type { QueueSettings } from '../../backend.js';
@@ -52,6 +52,10 @@ export class RedisLease extends Lease {
 
   unpack(): unknown {
     return decode(this.job.data);
+  }
+
+  enclose(fields: object): string {
+    return enclose(fields, this.job.data);
   }
 
   get group(): string | undefined {
