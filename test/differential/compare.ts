@@ -2,7 +2,7 @@ import { expect } from '@jest/globals';
 import fc from 'fast-check';
 import { memoryBackend, type QueueOptions, type TinyMqBackend } from '../../lib/index.js';
 import { Side } from './side.js';
-import { QUEUE_OPTIONS, STEP, type Step, STEPS } from './steps.js';
+import { QUEUE_OPTIONS, SEQUENCE, type Step, STEPS } from './steps.js';
 
 export interface Scenario {
   options: QueueOptions;
@@ -45,8 +45,7 @@ export async function compare(redis: TinyMqBackend, { options, steps }: Scenario
 
 /** A failure gives the seed, the shortest scenario that was found, and the difference: memory is "Expected". */
 export async function compareMany(freshRedis: () => TinyMqBackend, seed: number, numRuns: number) {
-  const steps = fc.array(STEP, { minLength: 0, maxLength: 80, size: 'max' });
-  const property = fc.asyncProperty(fc.record({ options: QUEUE_OPTIONS, steps }), (scenario) =>
+  const property = fc.asyncProperty(fc.record({ options: QUEUE_OPTIONS, steps: SEQUENCE }), (scenario) =>
     compare(freshRedis(), scenario),
   );
   const { failed, counterexample, errorInstance } = await fc.check(property, {

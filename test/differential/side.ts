@@ -26,6 +26,7 @@ export class Side {
   readonly consumers = new Map<string, Consumer>();
   /** The number of the step under way, which serves as a payload. */
   step = 0;
+  watched = false;
   /** What aborts each publish that was given a signal. */
   readonly aborts: AbortController[] = [];
   private readonly calls = new Map<string, Call[]>();

@@ -1,4 +1,4 @@
-// What the differential test draws from. A feature joins it with a row in one of the three tables.
+// What the differential test draws from. A feature joins it with a row in one of these tables.
 import fc from 'fast-check';
 import { type MessageRef, PermanentError, type QueueOptions, RetryLater } from '../../lib/index.js';
 import type { Side } from './side.js';
@@ -89,6 +89,9 @@ const idOf = (side: Side, queue: string, back?: number) =>
 const end = (side: Side, queue: string, index: number) =>
   side.running(queue).splice(index % side.running(queue).length, 1)[0] as
     ReturnType<Side['running']>[0] | undefined;
+/** A result that is watched but not kept takes Redis a second round trip, in which other messages overtake it. */
+const resultOf = ({ watched, options, step }: Side) =>
+  watched && !options.keepCompletedMs ? undefined : step;
 const call = { queue, index: fc.nat(2) };
 
 /** A step: how often it is drawn, its arguments, and what it does. What it returns or throws is compared. */
@@ -118,7 +121,7 @@ export const STEPS = {
   ),
   abort: row(1, {}, (side) => side.aborts.shift()?.abort()),
 
-  complete: row(12, call, (side, { queue, index }) => end(side, queue, index)?.resolve(side.step)),
+  complete: row(12, call, (side, { queue, index }) => end(side, queue, index)?.resolve(resultOf(side))),
   fail: row(7, call, (side, { queue, index }) => end(side, queue, index)?.reject(new Error(`${side.step}`))),
   failForGood: row(4, call, (side, { queue, index }) =>
     end(side, queue, index)?.reject(new PermanentError(`${side.step}`)),
@@ -177,12 +180,13 @@ export const STEPS = {
   removeQueue: row(2, {}, (side) => side.mq.removeQueue('jobs')),
   // Their times never meet, as nothing says which of two schedules fires first.
   schedule: row(2, { odd: fc.nat(1), every: of(2, 4), data: of('x', 'y') }, (side, { odd, every, data }) => {
-    const cron = `${odd}-59/${every} * * 1 6 *`;
+    const cron = `${odd}-59/${every} * * * * *`;
     if (side.consumers.has('jobs')) return side.mq.schedule('jobs', `s:${odd}`, { cron, data });
   }),
   unschedule: row(1, { odd: fc.nat(1) }, ({ mq }, { odd }) => mq.unschedule('jobs', `s:${odd}`)),
 
   watch: row(3, { queue, message }, (side, { queue, message }) => {
+    side.watched = true;
     const channel = `watch of step ${side.step}`;
     const note = (value: unknown) => side.note(channel, queue, value);
     side.mq
@@ -206,9 +210,23 @@ export const STEPS = {
 
 export type Step = { do: keyof typeof STEPS; queue?: string };
 
-export const STEP = fc.oneof(
-  ...Object.entries(STEPS).map(([name, { weight, args }]) => ({
-    weight,
-    arbitrary: (args as fc.Arbitrary<object>).map((drawn) => ({ do: name, ...drawn }) as Step),
-  })),
-);
+/** A fault needs several steps to meet, so a sequence has a theme: steps that come often, and what all publishes have. */
+const THEMES: { often: Step['do'][]; options?: fc.Arbitrary<object> }[] = [
+  { often: [] },
+  { often: ['publish', 'complete'], options: record({ group: of('g', 'h h', 'i'), delayMs: of(0) }) },
+  {
+    often: ['publish', 'failForGood', 'retryDead', 'get'],
+    options: record({ dedupe: record({ dedupeKey: key, dedupe: rarely(2, of('latest')) }) }),
+  },
+  { often: ['schedule', 'advance'] },
+];
+
+export const SEQUENCE = of(...THEMES).chain(({ often, options = of({}) }) => {
+  const steps = Object.entries(STEPS).map(([name, { weight, args }]) => ({
+    weight: often.includes(name as Step['do']) ? 2 * weight + 16 : weight,
+    arbitrary: fc.tuple(args as fc.Arbitrary<{ options?: object }>, options).map(([drawn, more]) => {
+      return { do: name, ...drawn, options: drawn.options && { ...drawn.options, ...more } } as Step;
+    }),
+  }));
+  return fc.array(fc.oneof(...steps), { minLength: 20, maxLength: 70, size: 'max' });
+});
