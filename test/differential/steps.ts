@@ -92,6 +92,10 @@ const end = (side: Side, queue: string, index: number) =>
 /** A result that is watched but not kept takes Redis a second round trip, in which other messages overtake it. */
 const resultOf = ({ watched, options, step }: Side) =>
   watched && !options.keepCompletedMs ? undefined : step;
+async function unscheduleAll({ mq }: Side) {
+  for (const { name } of await mq.schedules('jobs')) await mq.unschedule('jobs', name);
+}
+
 const call = { queue, index: fc.nat(2) };
 
 /** A step: how often it is drawn, its arguments, and what it does. What it returns or throws is compared. */
@@ -144,7 +148,7 @@ export const STEPS = {
   }),
   stop: row(1, {}, async (side) => {
     // On Redis only a consumer fires them.
-    for (const { name } of await side.mq.schedules('jobs')) await side.mq.unschedule('jobs', name);
+    await unscheduleAll(side);
     const consumer = side.consumers.get('jobs');
     side.consumers.delete('jobs');
     return consumer?.stop();
@@ -168,9 +172,11 @@ export const STEPS = {
   promote: row(3, { queue, message: rarely(2, message) }, (side, { queue, message }) =>
     side.mq.promote(queue, message === undefined ? message : refOf(side, queue, message)),
   ),
-  purge: row(2, { queue, group: rarely(2, group) }, ({ mq }, { queue, group }) =>
-    mq.purge(queue, ofGroup(group)),
-  ),
+  purge: row(2, { queue, group: rarely(2, group) }, async (side, { queue, group }) => {
+    // On Redis a purge takes several steps, between which a schedule that waits for room can fire.
+    if (side.options.maxSize) await unscheduleAll(side);
+    return side.mq.purge(queue, ofGroup(group));
+  }),
   retryDead: row(5, { queue, back: rarely(3, fc.nat(5)) }, (side, { queue, back }) =>
     side.mq.retryDead(queue, idOf(side, queue, back)),
   ),

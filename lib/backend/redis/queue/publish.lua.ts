@@ -15,7 +15,7 @@ local function replace(q, id, draft)
     call(draft.dueAt and 'HSET' or 'HSETNX', q[id], 'rerunAt', draft.dueAt or 0)
     notify({ type = 'superseded', queue = q.name, id = id, token = call('GET', q[id] .. ':lock') })
   elseif draft.dueAt or draft.priority or wasBehind then
-    if draft.dueAt then call('HSET', q[id], 'readyAt', math.max(now, draft.dueAt)) end
+    if draft.dueAt then call('HSET', q[id], 'readyAt', math.max(call('HGET', q[id], 'timestamp'), draft.dueAt)) end
     dequeue(q, id)
     requeue(q, id, draft.dueAt or score and math.floor(score / DELAY_SCALE))
   end
