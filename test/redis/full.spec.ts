@@ -1,6 +1,6 @@
 import { expect, it } from '@jest/globals';
 import { redisBackend } from '../../lib/backend/redis/index.js';
-import { boot } from '../support/app.js';
+import { boot, gate } from '../support/app.js';
 import { items } from '../support/messages.js';
 import { describeWith } from '../support/programs.js';
 import { redisProgram } from '../support/redis-server.js';
@@ -8,9 +8,9 @@ import { startNode } from '../support/redis-topologies.js';
 
 const FULL = { code: 'STORAGE', message: expect.stringContaining('is full') };
 
-async function bootAndFill() {
+async function bootAndFill(next = {}) {
   const { server, client } = await startNode();
-  const app = await boot({ backend: redisBackend({ url: server.url }), queues: { q: {}, next: {} } });
+  const app = await boot({ backend: redisBackend({ url: server.url }), queues: { q: {}, next } });
   await app.mq.publishMany('q', items(5));
   await client.config('SET', 'maxmemory', 1);
   return { ...app, client };
@@ -38,5 +38,23 @@ describeWith(redisProgram, 'a full Redis', () => {
     await expect(topics.publish('t', 'outside')).rejects.toMatchObject(FULL);
     await seen('completed', 5);
     expect([(await mq.stats('next')).ready, eventsOf('dead')]).toEqual([5, []]);
+  });
+
+  it("takes a handler's publish that has waited for room, and nobody else's", async () => {
+    const { mq, client, seen, eventsOf } = await bootAndFill({ maxSize: 1 });
+    await expect(mq.publish('next', 'outside')).rejects.toMatchObject(FULL);
+    await client.config('SET', 'maxmemory', 0);
+    await mq.publish('next', 'first');
+    const [published, sent] = [gate(), gate()];
+    const outside = published.opened.then(() => {
+      sent.open();
+      return mq.publish('next', 'outside').catch((error) => error);
+    });
+    mq.consume('q', ({ data }) => (published.open(), mq.publish('next', data)));
+    await sent.opened.then(() => mq.stats('next'));
+    await client.config('SET', 'maxmemory', 1);
+    mq.consume('next', () => {});
+    await seen('completed', 11);
+    expect([await outside, eventsOf('retrying')]).toMatchObject([FULL, []]);
   });
 });

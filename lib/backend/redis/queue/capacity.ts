@@ -1,6 +1,7 @@
 import { Counter } from '../../../common/collections/counter.js';
 import { SortedList } from '../../../common/collections/sorted-list.js';
 import { onAbort } from '../../../common/runtime/abort.js';
+import { isInCallback } from '../../../common/runtime/context.js';
 import { type Cancel, realTimer } from '../../../common/runtime/time.js';
 import { type Draft, Phase, type QueueSettings } from '../../backend.js';
 import { queueFullError } from '../../errors.js';
@@ -32,6 +33,8 @@ interface PendingPublish {
   /** Counts up in the order of the calls. */
   readonly ticket: number;
   readonly op: () => object;
+  /** Noted at the call, since later tries run in the context of whoever woke the line. */
+  readonly inHandler: boolean;
   readonly resolve: (answer: unknown) => void;
   readonly reject: (error: unknown) => void;
   line?: Line;
@@ -74,6 +77,7 @@ export class Capacity {
       const publish: PendingPublish = {
         ticket: ++this.tickets,
         op,
+        inHandler: isInCallback(),
         resolve,
         reject,
       };
@@ -154,7 +158,8 @@ export class Capacity {
     const { phase } = client.host;
     // While no handler here can make room, waiting could hold up the boot or the shutdown for ever.
     const pastBound = phase === Phase.Booting || phase >= Phase.Draining || undefined;
-    const place = { ticket: publish.ticket, waited: publish.line && true, pastBound };
+    const { ticket, inHandler } = publish;
+    const place = { ticket, waited: publish.line && true, pastBound, inHandler };
     const mayHaveTicket = publish.line !== undefined || !client.commands.isDown;
     publish.sent = true;
     try {

@@ -153,10 +153,10 @@ export class ScriptClient {
     this.outbox.release();
   }
 
-  private add<T>(op: object & Partial<Payloads> & { inHandler?: true }, retry: boolean): Promise<T> {
+  private add<T>(op: object & Partial<Payloads> & { inHandler?: boolean }, retry: boolean): Promise<T> {
     return new Promise((resolve, reject) => {
       const { payloads } = op;
-      if (isInCallback()) op = { ...op, inHandler: true };
+      if (isInCallback()) op = { inHandler: true, ...op };
       const text = JSON.stringify(payloads ? { ...op, payloads: payloads.length } : op);
       const size = payloads?.reduce((sum, payload) => sum + payload.length, text.length) ?? text.length;
       const call: Call = { text, payloads, size, retry, resolve, reject };
