@@ -56,6 +56,17 @@ describeWithRedis('what Redis keeps', (redis) => {
     expect([...(await seen()), await mq.retryDead('q')]).toEqual([0, 0, undefined, undefined, 0]);
   });
 
+  it('let a queue be removed that nothing declares, and that holds only what has expired', async () => {
+    const [worker, { mq }] = [await redis.boot(), await redis.boot()];
+    worker.mq.consume('q', () => {}, { keepCompletedMs: HOUR });
+    await worker.mq.request('q', 1).then(() => worker.app.close());
+    const now = jest.spyOn(Date, 'now').mockReturnValue(Date.now() + 2 * HOUR);
+    cleanUp(() => now.mockRestore());
+    expect(await mq.queues()).toMatchObject([{ name: 'q', declared: false }]);
+    await mq.removeQueue('q');
+    expect(await keys('queue:*')).toEqual([]);
+  });
+
   it('remove a queue with all that it can hold, abort its handlers elsewhere, and leave no key', async () => {
     const [owner, worker] = [await redis.boot({ queues: { q: { maxSize: 2502 } } }), await redis.boot()];
     const { mq } = owner;

@@ -39,7 +39,7 @@ local function oldestReadyAt(q)
   return oldest
 end
 
--- 'used' says that something is stored, if only a schedule, a subscription or a key.
+-- 'used' says that something is stored, if only a schedule, a subscription, a key or a job that has expired.
 function ops.overview(op, q)
   local counts = ops.count(op, q)
   counts.oldestReadyMs = counts.ready > 0 and now - oldestReadyAt(q) or 0
@@ -49,8 +49,8 @@ function ops.overview(op, q)
     counts.interrupted = counts.interrupted + 1 - call('EXISTS', q[id] .. ':lock')
   end
   counts.subscribed = call('HEXISTS', bindingsKey, q.name) == 1
-  counts.used = counts.ready + counts.delayed + counts.running + counts.dead + counts.completed > 0 or counts.paused
-    or counts.subscribed or call('EXISTS', q['repeat'], q.taken, q.groups) > 0 or counts.heldUntil ~= nil
+  counts.used = counts.ready + counts.delayed + counts.running > 0 or counts.paused or counts.subscribed
+    or call('EXISTS', q.failed, q.completed, q['repeat'], q.taken, q.groups) > 0 or counts.heldUntil ~= nil
   return counts
 end
 
