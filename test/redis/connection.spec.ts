@@ -28,6 +28,12 @@ describeWith(redisProgram, 'the option connection', () => {
     expect(await client.client('LIST')).toContain('name=shop');
   });
 
+  it("allows another client's option that changes nothing", async () => {
+    const { port, server } = await startNode();
+    await bootWith({ url: `${server.url}?ssl=false` });
+    await bootWith({ connection: { host, port, hostname: host, db: 3, database: 3 } as object });
+  });
+
   it('refuses what ioredis would ignore', async () => {
     const port = await freePort();
     const url = `redis://${host}:${port}`;
@@ -139,7 +145,7 @@ describeWith(redisProgram, 'TLS', () => {
         redisBackend,
         readFileSync,
       );
-      const { mq } = await boot({ backend: overTls(`rediss://${host}:${port}`, tls.caFile) });
+      const { mq } = await boot({ backend: overTls(`rediss://${host}:${port}?ssl=true`, tls.caFile) });
       mq.consume('q', () => 'answer');
       expect(await mq.request('q', 1)).toBe('answer');
     });

@@ -56,9 +56,12 @@ function checkSettings(options: RedisOptions): void {
     refuse("a password must be a string. Give a function as redisBackend's credentials");
 }
 
-function refuseForeign(options: object): void {
-  for (const [key, value] of Object.entries(options)) {
-    if (value && FOREIGN.has(key)) refuse(`ioredis has no option ${key}. Use ${FOREIGN.get(key)}`);
+/** One that asks for no more than ioredis does anyway is harmless, as in `rediss://host?ssl=true`. */
+function refuseForeign(options: Record<string, unknown>): void {
+  for (const [key, own] of FOREIGN) {
+    const value = options[key];
+    const obeyed = key === 'ssl' ? options.tls || value === 'false' : value === options[own];
+    if (value && !obeyed) refuse(`ioredis has no option ${key}. Use ${own}`);
   }
 }
 
@@ -137,6 +140,6 @@ export async function loadDriver(
   const sample = (): Redis => (isClient(target) ? (target as Redis).duplicate(ONE_SHOT) : create(target));
   const { options } = sample();
   checkSettings(options);
-  if (!isClient(target)) refuseForeign(options);
+  if (!isClient(target)) refuseForeign({ ...options });
   return options.sentinels ? sentinelDriver(sample, create, login) : singleDriver(sample, login);
 }
