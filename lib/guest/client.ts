@@ -87,7 +87,8 @@ export class Client {
       this.returned.size + this.waiting.size > 0 || [...this.sent.values()].some(({ endless }) => !endless);
     while (pending()) {
       const answered = new Promise<void>((resolve) => (this.onProgress = resolve));
-      if (!(await within(protocol.BEAT_MS * protocol.MISSED_BEATS, answered)) && this.connection) break;
+      const patienceMs = protocol.BEAT_MS * protocol.patience(this.sentLength);
+      if (!(await within(patienceMs, answered)) && this.connection) break;
     }
     const error = new ClosedError(`The guest closed before the owner had answered.${MAYBE_DONE}`);
     this.failWaiting(error);
@@ -202,7 +203,7 @@ export class Client {
   /** Counts beats rather than time, so that a stall of this process is not held against the owner. */
   private missBeat(): void {
     this.stopWatching = undefined;
-    if (this.sent.size === 0 || ++this.missedBeats < protocol.MISSED_BEATS) return this.watch();
+    if (this.sent.size === 0 || ++this.missedBeats < protocol.patience(this.sentLength)) return this.watch();
     const error = silentError(this.dir, this.connection!.owner, MAYBE_DONE);
     this.failWaiting(error);
     this.disconnect(error);

@@ -8,7 +8,7 @@ import { forEachCall } from '../queue/admin.js';
 import type { MessageInfo, PublishResult } from '../types/queue.js';
 import type { CallOptions, Client } from './client.js';
 import type { MethodName } from './methods.js';
-import { assertFewEnough, unpackFields } from './protocol.js';
+import { unpackFields } from './protocol.js';
 
 const REQUEST_RETRY_MS = 100;
 /** A restart is over sooner, and needs no word. */
@@ -72,8 +72,7 @@ export function guestQueue(
       }
       return call('publish', { draft: sendable(draft) }, { signals: draft.signal && [draft.signal] });
     },
-    async publishMany(drafts) {
-      assertFewEnough(drafts);
+    publishMany(drafts) {
       const signals = [...new Set(drafts.flatMap(({ signal }) => signal ?? []))];
       return call('publishMany', { drafts: drafts.map(sendable) }, { signals });
     },

@@ -10,7 +10,7 @@ import { checkHeaders } from '../queue/headers.js';
 import { checkPublishOptions, type GivenOptions, toDraft } from '../queue/publish-options.js';
 import type { Sets } from '../set/sets.js';
 import type { Health, QueueInfo, MessageHeaders, MessageState } from '../types/queue.js';
-import { assertFewEnough, MAX_DRAFTS, packFields, packValue } from './protocol.js';
+import { packFields, packValue } from './protocol.js';
 
 /** What guests use of the process that owns the folder. */
 export interface Served {
@@ -59,11 +59,6 @@ const draft: check.Rule = (value, path) => {
   check.numberRule('a time', (n) => Math.abs(n) <= 8.64e15)(dueAt, path);
   check.boolean(latest, path);
   checkPublishOptions(options, path);
-};
-
-/** Too many are refused unread, since the check would itself stall the owner. */
-const drafts: check.Rule = (value, path) => {
-  if (!Array.isArray(value) || value.length <= MAX_DRAFTS) check.listOf(draft)(value, path);
 };
 
 function method<Args>(
@@ -150,10 +145,9 @@ export const METHODS = {
   publish: onQueue<{ draft: SentDraft }>({ draft }, (queue, args, call) =>
     queue.publish(accept(call, args.draft)),
   ),
-  publishMany: onQueue<{ drafts: SentDraft[] }>({ drafts }, (queue, args, call) => {
-    assertFewEnough(args.drafts);
-    return queue.publishMany(args.drafts.map((one) => accept(call, one)));
-  }),
+  publishMany: onQueue<{ drafts: SentDraft[] }>({ drafts: check.listOf(draft) }, (queue, args, call) =>
+    queue.publishMany(args.drafts.map((one) => accept(call, one))),
+  ),
   request: onQueue({ draft }, request),
   startsInMs: method<{ queue: string; id: string }>(
     { queue: check.name, id: string },

@@ -3,7 +3,6 @@ import { createHash } from 'node:crypto';
 import { join } from 'node:path';
 import { TICKET_PREFIX } from '../backend/file/lock/owner.js';
 import { decode, encode } from '../common/codec/codec.js';
-import { InvalidPayloadError } from '../common/errors.js';
 import type { ErrorInfo } from '../types/queue.js';
 
 /** Both sides must have the same. Every version begins with a hello that names it. */
@@ -15,8 +14,6 @@ const MIB = 1024 * 1024;
 /** A guest sends no further call while this many are unanswered, or their lines are longer than this in all. */
 export const MAX_CALLS = 10_000;
 export const MAX_UNANSWERED_LENGTH = 16 * MIB;
-/** A `publishMany` is stored in one turn, and more than this would keep the owner from beating. */
-export const MAX_DRAFTS = 100_000;
 /** While it has a call to answer, the owner says this often that it lives. */
 export const BEAT_MS = 500;
 /** A guest gives up on an owner that has missed this many beats. */
@@ -62,13 +59,9 @@ export function maxLineLength(maxPayloadBytes: number): number {
   return Math.min(Math.max(64 * MIB, 2 * maxPayloadBytes + MIB), MAX_LINE_LENGTH);
 }
 
-/** Both ends check, since the other may be of a release that does not. */
-export function assertFewEnough({ length }: readonly unknown[]): void {
-  if (length <= MAX_DRAFTS) return;
-  throw new InvalidPayloadError(
-    `A guest can publish ${MAX_DRAFTS} messages at once, and these are ${length}. ` +
-      'None was stored. Publish them in several calls.',
-  );
+/** The beats that a guest waits for. An owner stores a `publishMany` in one turn, so each MiB gets a second more. */
+export function patience(unansweredLength: number): number {
+  return MISSED_BEATS + 2 * Math.floor(unansweredLength / MIB);
 }
 
 /** Named by a hash, so that one who can only list the folder cannot use another's ticket. */

@@ -2,6 +2,7 @@ import { expect, it } from '@jest/globals';
 import * as fs from 'node:fs';
 import { join } from 'node:path';
 import { lockFolder } from '../../lib/backend/file/lock.js';
+import { nextTurn } from '../../lib/common/runtime/time.js';
 import { cleanUp, range, tempDir, until } from '../support/app.js';
 import { asRoot, onLinux, onUnix } from '../support/programs.js';
 import { actor, guest, lockFiles, owner, UNAVAILABLE } from './support.js';
@@ -91,15 +92,20 @@ onUnix().describe('a guest in a process of its own', () => {
     const [server, patientServer] = await Promise.all([actor(dir), owner(calm)]);
     await server.run('await boot()');
     const [{ mq }, patient] = [await guest(dir), await guest(calm)];
+    const seeder = await guest(dir);
     const slow = patient.mq.request('q', 'answered');
     server.child.kill('SIGSTOP');
+    // An owner stores these in one step, during which it is as silent.
+    const seeded = seeder.mq.publishMany('q', Array(100_001).fill({ data: 'x'.repeat(50) }));
+    await nextTurn().then(nextTurn);
     const frozen = { ...UNAVAILABLE, message: expect.stringMatching(`pid ${server.child.pid}.*paused`) };
     expect(await Promise.allSettled([mq.stats('q'), guest(dir)])).toMatchObject([
       { reason: frozen },
       { reason: frozen },
     ]);
     server.child.kill('SIGCONT');
-    expect(await mq.publish('q', 1)).toMatchObject({ id: '1' });
+    expect((await seeded).length).toBe(100_001);
+    expect(await mq.publish('q', 1)).toMatchObject({ id: '100002' });
     patientServer.mq.consume('q', ({ data }) => data);
     expect([await slow, lockFiles(dir)]).toEqual(['answered', ['lock', 'lock.owner']]);
   });

@@ -5,7 +5,7 @@ import { connectToOwner } from '../../lib/backend/file/lock.js';
 import { readOwner } from '../../lib/backend/file/lock/owner.js';
 import { within } from '../../lib/common/runtime/time.js';
 import { METHODS } from '../../lib/guest/methods.js';
-import { MAX_CALLS, MAX_DRAFTS, ticketPath, VERSION } from '../../lib/guest/protocol.js';
+import { MAX_CALLS, ticketPath, VERSION } from '../../lib/guest/protocol.js';
 import { cleanUp, range, tempDir, until } from '../support/app.js';
 import { guest, owner } from './support.js';
 
@@ -134,21 +134,6 @@ describe("the owner's side of the protocol", () => {
     socket.resume();
     await until(() => heard().includes('["done",1'));
     expect(heard().match(/^\["part"/gm)).toHaveLength(2);
-  });
-
-  it('refuses whole a publishMany that would stall it, and so does the guest', async () => {
-    const dir = tempDir();
-    const { mq } = await owner(dir);
-    const { socket, heard } = await raw(dir);
-    const drafts = Array(MAX_DRAFTS + 1).fill({ payload: '0' });
-    socket.write(line('call', 1, 'publishMany', { queue: 'q', drafts }));
-    await until(() => /^\["(done|failed)",1.*\n/m.test(heard()));
-    expect(heard().slice(0, 2000)).toMatch(/"failed",1.*None was stored.*INVALID_PAYLOAD/);
-    const script = await guest(dir);
-    await expect(script.mq.publishMany('q', Array(MAX_DRAFTS + 1).fill({ data: 0 }))).rejects.toThrow(
-      'A guest can publish 100000 messages at once, and these are 100001.',
-    );
-    expect(await mq.stats('q')).toMatchObject({ ready: 0 });
   });
 
   it('lets a guest that is slow to read have all of its answer before it closes', async () => {
