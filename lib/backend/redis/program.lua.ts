@@ -23,6 +23,7 @@ import { SCHEDULES } from './queue/schedules.lua.js';
 import { STATES } from './queue/states.lua.js';
 import { WATCH } from './queue/watches.lua.js';
 import { BULL_FUNCTIONS } from './script/bullmq.js';
+import { onDemand } from './script/on-demand.js';
 import { SESSION } from './script/session.lua.js';
 import { WRITES } from './script/writes.lua.js';
 import { SETS } from './set.lua.js';
@@ -84,8 +85,8 @@ local function serverTime()
   return time
 end
 
-local function record(fields)
-  local result = {}
+local function record(fields, result)
+  result = result or {}
   for i = 1, #fields, 2 do result[fields[i]] = fields[i + 1] end
   return result
 end
@@ -116,7 +117,9 @@ local function answer(replyTo, ending)
 end
 ${SESSION}
 local batch, wanted = cjson.decode(texts[firstText]), {}
-for _, op in ipairs(batch) do wanted[op.op] = true end
+for i = 1, #batch do
+  if type(batch[i]) == 'table' then wanted[batch[i].op] = true end
+end
 
 -- Payloads travel beside the JSON, in both directions. An operation or an answer says in 'payloads' how many it has.
 local reply = { false }
@@ -136,19 +139,22 @@ end
 `;
 
 const MAIN = /* lua */ `
-local answers, lastPayload = {}, firstText
+local answers, lastPayload, op = {}, firstText
 
 -- Only publishes and settlements gather their writes from one operation to the next.
-local function run(op, following)
+local function run(following)
   local result = cjson.encode((ops[op.op](op, op.queue and queue(op.queue))))
-  if not (following and following.op == op.op and (op.op == 'publish' or op.op == 'settle')) then flushAll() end
+  local alike = following and (type(following) ~= 'table' or following.op == op.op)
+  if not (alike and (op.op == 'publish' or op.op == 'settle')) then flushAll() end
   return result
 end
 
-for i, op in ipairs(batch) do
+for i = 1, #batch do
+  -- An id alone stands for the operation before it with that id, and 0 for the very same.
+  if type(batch[i]) == 'table' then op = batch[i] elseif op.id then op.id = batch[i] end
   if op.payloads then op.lastPayload, lastPayload = lastPayload, lastPayload + op.payloads end
   local sent = #reply
-  local ok, result = pcall(run, op, batch[i + 1])
+  local ok, result = pcall(run, batch[i + 1])
   if not ok then
     pcall(flushAll)
     result = cjson.encode({ failed = tostring(type(result) == 'table' and result.err or result), payloads = #reply - sent })
@@ -162,36 +168,15 @@ reply[1] = '[' .. table.concat(answers, ',') .. ']'
 return reply
 `;
 
-/**
- * Redis runs the whole script at each call, and so defines every function again. A section of which no other needs
- * anything is defined only if the call has one of its operations. Its names then also do not count towards the 200
- * that Lua allows.
- */
-function onDemand(section: string): string {
-  const names = Array.from(section.matchAll(/^function ops\.(\w+)/gm), ([, name]) => `wanted.${name}`);
-  return `if ${names.join(' or ')} then ${section} end`;
-}
-
 /** Each section uses only those before it. */
-const source = [
-  ...[
-    FLAGS,
-    PRELUDE,
-    BULL_FUNCTIONS,
-    SCHEDULES,
-    PLACES,
-    LIMITS,
-    GROUPS,
-    STATES,
-    PINS,
-    RETENTION,
-    DEDUPE,
-    CAPACITY,
-  ],
+const SHARED = [
+  ...[SCHEDULES, PLACES, LIMITS, GROUPS, STATES, PINS, RETENTION, DEDUPE, CAPACITY],
   ...[INSPECT, WATCH, PUBLISH, INSTANCES, BINDINGS, ACTIONS, ADMISSION, LOCKS],
-  ...[TAKE, SETTLE, TOPICS, RUNS, UPKEEP, GROUP_ADMIN, QUEUES, SETS, MOVE].map(onDemand),
-  MAIN,
-].join('\n');
+];
+/** No other section needs anything of these. In a block, their names do not count towards the 200 that Lua allows. */
+const PRIVATE = [TAKE, SETTLE, TOPICS, RUNS, UPKEEP, GROUP_ADMIN, QUEUES, SETS, MOVE];
+const sections = [...SHARED, ...PRIVATE.map((section) => `do ${section} end`)].join('\n');
+const source = [FLAGS, PRELUDE, BULL_FUNCTIONS, onDemand(sections), MAIN].join('\n');
 
 /**
  * The one script. Its keys are `<root>:format` and the session's. Its arguments are the channel, `leaseMs`, the

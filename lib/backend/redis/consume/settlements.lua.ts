@@ -1,5 +1,8 @@
 /** Storing the outcome of an attempt. */
 export const SETTLE = /* lua */ `
+-- Every running job has name, data, timestamp, priority, delay, processedOn and ats. Most have nothing else to read.
+local PLAIN_FIELDS = 7
+
 -- With 'rerunAt', newer data has come, which starts with a clean record.
 local function retry(op, q, job)
   local key, dueAt = q[op.id], math.max(now + (op.delayMs or 0), job.rerunAt or 0)
@@ -52,7 +55,7 @@ function ops.settle(op, q)
     return 'stored'
   end
   if loss then return loss end
-  local job = readFields(q, op.id, END_FIELDS)
+  local job = call('HLEN', q[op.id]) == PLAIN_FIELDS and NOTHING or readFields(q, op.id, END_FIELDS)
   if job.watchers and op.resultLeftOut then return 'watched' end
   if op.handling then pin(q, op) end
   if job.rerunAt or op.outcome == 'retrying' then

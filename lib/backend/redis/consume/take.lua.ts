@@ -9,7 +9,7 @@ local META_FIELDS = { 'paused', 'pausedUntil', 'limits', 'limitsBy', 'reviewFrom
 -- Locks a job that has been read, and makes it what the instance is told.
 local function start(op, q, id, job)
   local key = q[id]
-  job.id, job.ats = id, job.ats and string.format('%d', job.ats + 1) or '1'
+  job.ats = job.ats and string.format('%d', job.ats + 1) or '1'
   later('LPUSH', q.active, id)
   call('SET', key .. ':lock', op.token, 'PX', leaseText)
   call('HSET', key, 'processedOn', nowText, 'ats', job.ats)
@@ -26,7 +26,8 @@ local function start(op, q, id, job)
   if job.run then noteCall(q, job.run, { { id = id, token = op.token } }) end
   if job.watchers then changed(q, id) end
   sendPayload(job.data)
-  job.name, job.opts, job.delay, job.data, job.processedOn, job.watchers = nil
+  job.name, job.delay, job.data = nil
+  if job.opts or job.watchers then job.opts, job.watchers = nil end
 end
 
 -- Puts a ready job elsewhere if it may not start after all, and tells whether it did.
@@ -55,7 +56,9 @@ local function takeReady(op, q, count, jobs)
     local ids, outdated = chosen or call('ZRANGE', q.prioritized, 0, wanted), false
     for _, id in ipairs(ids) do
       if #jobs == count or bytes >= TAKE_BYTES or passed >= sliceSize() then return true end
-      local job = record(call('HGETALL', q[id]))
+      -- A table that is made with its fields need not grow.
+      local job = { id = id, name = nil, data = nil, timestamp = nil, priority = nil, delay = nil, ats = nil }
+      record(call('HGETALL', q[id]), job)
       later('ZREM', q.prioritized, id)
       if setAside(op, q, id, job) then
         passed, outdated = passed + 1, true

@@ -25,7 +25,7 @@ end
 
 -- Takes a running job out of its list, and frees its lock.
 local function unlock(q, id)
-  call('LREM', q.active, '-1', id)
+  later('LREM', q.active, id)
   later('DEL', nil, q[id] .. ':lock')
   later('SREM', q.stalled, id)
   slotFreed(q)

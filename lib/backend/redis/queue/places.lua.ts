@@ -32,8 +32,8 @@ end
 
 -- BullMQ leaves 32 bits for the turn. The upper half is counted in fractions, which makes room for 2 ^ 41.
 local function placeOf(priority, turn)
-  if turn > 2 ^ 31 then turn = 2 ^ 31 + (turn - 2 ^ 31) / 1024 end
-  return priority * 2 ^ 32 + turn
+  if turn <= 2 ^ 31 then return string.format('%d', priority * 2 ^ 32 + turn) end
+  return priority * 2 ^ 32 + 2 ^ 31 + (turn - 2 ^ 31) / 1024
 end
 
 -- Redis orders equal scores as text. With the length of the id in the score, that is the order of the numbers.

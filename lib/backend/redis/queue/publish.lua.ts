@@ -67,13 +67,13 @@ end
 
 function ops.publish(op, q)
   assertMemory(op)
-  local drafts = op.drafts
+  local drafts, added = op.drafts, { false }
   local refusal = (op.bound or op.waited) and lackOfRoom(op, { [q] = op.bound }, drafts)
   if refusal then return refusal end
   for i = 1, #drafts do
     drafts[i].data = payloadOf(op, i)
-    drafts[i] = add(q, drafts[i])
+    added[i] = add(q, drafts[i])
   end
-  return drafts
+  return #drafts > 0 and added or {}
 end
 `;

@@ -12,7 +12,7 @@ import { Subscriber } from '../connection/subscriber.js';
 import type { Notices } from '../protocol.js';
 import { dataLostError, isRefusal, scriptError } from './errors.js';
 import type { Answer, Op, OpName, Payloads } from './operations.js';
-import { type Call, Outbox } from './outbox.js';
+import { type Call, entriesOf, Outbox } from './outbox.js';
 import { type Program, Session } from './session.js';
 
 /** After a loss of data, calls wait this long for the other instances to store their subscriptions again. */
@@ -153,13 +153,18 @@ export class ScriptClient {
     this.outbox.release();
   }
 
-  private add<T>(op: object & Partial<Payloads> & { inHandler?: boolean }, retry: boolean): Promise<T> {
+  private add<T>(
+    op: { op: OpName; id?: string; inHandler?: boolean } & Partial<Payloads>,
+    retry: boolean,
+  ): Promise<T> {
     return new Promise((resolve, reject) => {
       const { payloads } = op;
       if (isInCallback()) op = { inHandler: true, ...op };
+      const id = op.op === 'settle' ? op.id : undefined;
+      if (id !== undefined) op = { ...op, id: undefined };
       const text = JSON.stringify(payloads ? { ...op, payloads: payloads.length } : op);
       const size = payloads?.reduce((sum, payload) => sum + payload.length, text.length) ?? text.length;
-      const call: Call = { text, payloads, size, retry, resolve, reject };
+      const call: Call = { name: op.op, text, id, payloads, size, retry, resolve, reject };
       if (!this.commands.failsAtOnce || this.outlasts(call, this.commands.unavailable()))
         this.outbox.add(call);
     });
@@ -174,7 +179,7 @@ export class ScriptClient {
   }
 
   private send(batch: Call[]): void {
-    const ops = batch.map(({ text }) => text);
+    const ops = entriesOf(batch);
     const payloads = batch.flatMap((call) => call.payloads ?? []);
     this.commands
       .send((redis) => this.session.run(redis, ops, payloads))

@@ -1,18 +1,35 @@
 import { type Cancel, nextTurn, realTimer } from '../../../common/runtime/time.js';
+import type { OpName } from './operations.js';
 import { PART_SIZE } from './session.js';
 
 /** Batches this small let Redis work on one while this process prepares the next. */
-const BATCH_OPS = 32;
+const BATCH_OPS = 64;
 
 export interface Call {
-  /** The operation as JSON, without its payloads. */
+  readonly name: OpName;
+  /** The operation as JSON, without its payloads and without the id of a job that it settles. */
   text: string;
+  readonly id: string | undefined;
   readonly payloads: readonly string[] | undefined;
   readonly size: number;
   /** Whether it is safe to run twice, and outlasts an outage. */
   readonly retry: boolean;
   resolve(result: never): void;
   reject(error: unknown): void;
+}
+
+/** A take goes with the settlements that freed its slots. */
+function fits(call: Call, others: number): boolean {
+  return others < (call.name === 'take' ? BATCH_OPS + 1 : BATCH_OPS);
+}
+
+/** The list of operations that the script reads. Most publishes and settlements are like the one before. */
+export function entriesOf(batch: readonly Call[]): string[] {
+  return batch.map(({ name, text, id }, i) => {
+    const repeats = (name === 'publish' || name === 'settle') && text === batch[i - 1]?.text;
+    if (id === undefined) return repeats ? '0' : text;
+    return repeats ? JSON.stringify(id) : `{"id":${JSON.stringify(id)},${text.slice(1)}`;
+  });
 }
 
 /** The calls that Redis has not answered. They go out in batches, in their order, however often they come back. */
@@ -28,7 +45,8 @@ export class Outbox {
   ) {}
 
   add(call: Call): void {
-    if (this.waiting.push(call) >= BATCH_OPS) this.flush();
+    if (!fits(call, this.waiting.length)) this.flush();
+    if (this.waiting.push(call) > BATCH_OPS) this.flush();
     else if (!this.flushing) void this.flushSoon();
   }
 
@@ -38,7 +56,8 @@ export class Outbox {
     this.waiting = [];
     for (let start = 0, end = 0; start < calls.length; start = end) {
       let size = calls[end++].size;
-      while (end < calls.length && end - start < BATCH_OPS && (size += calls[end].size) <= PART_SIZE) end++;
+      while (end < calls.length && fits(calls[end], end - start) && (size += calls[end].size) <= PART_SIZE)
+        end++;
       const batch = calls.slice(start, end);
       this.sent.add(batch);
       this.send(batch);

@@ -8,10 +8,20 @@ export const WRITES = /* lua */ `
 local MAX_ARGUMENTS = 4000
 local rawCall, gathered = redis.call, {}
 
+-- LREM takes one member. But they mostly leave a list in the order in which they came, and then one LTRIM does it.
+local function removeFromList(command)
+  local key, count = command[2], #command - 2
+  local tail = count > 2 and rawCall('LRANGE', key, -count, '-1') or {}
+  local same = 0
+  while same < #tail and tail[#tail - same] == command[3 + same] do same = same + 1 end
+  if same > 0 then rawCall('LTRIM', key, '0', -same - 1) end
+  for i = 3 + same, #command do rawCall('LREM', key, '-1', command[i]) end
+end
+
 local function flush(key)
   local command = gathered[key]
   gathered[key] = nil
-  rawCall(unpack(command))
+  if command[1] == 'LREM' then removeFromList(command) else rawCall(unpack(command)) end
 end
 
 local function flushAll()
