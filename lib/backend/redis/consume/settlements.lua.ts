@@ -55,7 +55,7 @@ function ops.settle(op, q)
     return 'stored'
   end
   if loss then return loss end
-  local job = call('HLEN', q[op.id]) == PLAIN_FIELDS and NOTHING or readFields(q, op.id, END_FIELDS)
+  local job = call('HLEN', q[op.id]) == PLAIN_FIELDS and {} or readFields(q, op.id, END_FIELDS)
   if job.watchers and op.resultLeftOut then return 'watched' end
   if op.handling then pin(q, op) end
   if job.rerunAt or op.outcome == 'retrying' then
