@@ -1,7 +1,7 @@
 import { expect, it, jest } from '@jest/globals';
 import { Phase } from '../../lib/backend/backend.js';
 import { RedisStorage } from '../../lib/backend/redis/storage.js';
-import { PermanentError } from '../../lib/index.js';
+import { PermanentError, RetryLater } from '../../lib/index.js';
 import { createTestKit } from '../../lib/testing/index.js';
 import { boot as bootInMemory, gate, until } from '../support/app.js';
 import { eachBackend } from '../support/backends.js';
@@ -48,6 +48,25 @@ eachBackend('requests in a shutdown', ({ boot, local, persistent }) => {
       await until(async () => ((stats) => stats.ready + stats.delayed)(await mq.stats('embed')));
       await app.close();
       expect(events).toMatchObject([{ type: 'retrying', queue: 'q', error: { code: 'CLOSED' } }]);
+    },
+  );
+
+  it.each(['paused', 'held', 'at its rate limit'])(
+    'a handler does not wait for a group that is %s',
+    async (why) => {
+      const { mq, app, eventsOf } = await boot({ shutdown: patient });
+      const group = { group: 'a' };
+      const rateLimit = why === 'at its rate limit' ? { max: 1, perMs: HOUR } : undefined;
+      const embed = () => why === 'held' && Promise.reject(new RetryLater(HOUR, { wholeGroup: true }));
+      mq.consume('embed', embed, { perGroup: { concurrency: 2, rateLimit } });
+      const { id } = await mq.publish('embed', 0, group);
+      await mq.idle().then(() => mq.cancel('embed', id));
+      if (why === 'paused') await mq.pause('embed', group);
+      mq.consume('q', () => mq.request('embed', 1, group), { attempts: 1 });
+      await mq.publish('q', 1);
+      await until(async () => (await mq.stats('embed')).ready);
+      await app.close();
+      expect(eventsOf('retrying').at(-1)).toMatchObject({ queue: 'q', error: { code: 'CLOSED' } });
     },
   );
 

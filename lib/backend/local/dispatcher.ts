@@ -208,6 +208,8 @@ export class LocalDispatcher implements Dispatcher<LocalLease>, CommitListener {
         // Pushing to an empty array reserves room for seventeen, and most calls take one message.
         if (leases.length === 0) leases = [lease];
         else leases.push(lease);
+        // The next of its group has come to the front, and may have been interrupted too.
+        if (from === State.Ready && lease.group !== undefined && this.nextSuspect()) this.queue.wake();
       }
     } finally {
       if (leases.length > 0) {

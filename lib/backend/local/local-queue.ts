@@ -140,16 +140,20 @@ export class LocalQueue implements BackendQueue, LeaseContext, Tickable {
   }
 
   startsInMs(id: string | undefined): number {
-    const { lists } = this.backlog;
+    const { lists, groups } = this.backlog;
     const entry = id === undefined ? undefined : this.find(id);
     if (id === undefined ? lists.size(State.Running) > 0 : !entry?.waiting) return 0;
-    if (!this.served) return Infinity;
+    const group = entry?.attributes.group;
+    const { paused, heldUntil = 0 } = group === undefined ? {} : this.groupSettings.get(group);
+    if (!this.served || paused) return Infinity;
     // If nothing else can run, it is at best behind the first delayed message.
     const moving = lists.total([State.Ready, State.Interrupted, State.Running]) > 0;
     const delayed = entry?.state === State.Delayed ? entry : moving ? undefined : lists.first(State.Delayed);
     const dueAt = Math.max(delayed?.attributes.time ?? 0, lists.first(State.Hold)?.attributes.time ?? 0);
     const { waitMs } = this.throttle;
-    return Math.max(0, dueAt - this.host.clock.now(), waitMs === Infinity ? 0 : waitMs);
+    const { clock } = this.host;
+    const parkedMs = group === undefined ? 0 : groups.parkedUntil(group) - clock.uptime();
+    return Math.max(0, Math.max(dueAt, heldUntil) - clock.now(), parkedMs, waitMs === Infinity ? 0 : waitMs);
   }
 
   async counts(group?: string): Promise<Counts> {

@@ -69,7 +69,7 @@ function ops.removeQueue(op, q)
   flushAll()
   retireIds(tonumber(call('GET', q.id) or 0))
   call('UNLINK', q.id, q.meta, q.marker, q.pc, q.limiter, q.stalled, q['stalled-check'], q.keyed, q.taken, q.takenBy)
-  call('UNLINK', q.groups, q.parked, q.calls)
+  call('UNLINK', q.groups, q.parked, q.calls, q['limiter-seen'])
   limitsByQueue[q], groupStates = nil, {}
   if not ops.isDeclared(op, q) then call('SREM', queuesKey, q.name) end
   return true

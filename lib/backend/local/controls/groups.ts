@@ -100,6 +100,11 @@ export class Groups {
     for (let i = 0; i < SLICE && this.opensAt <= uptime; i++) this.advance(this.parked.first!.name);
   }
 
+  /** The uptime until which a group is parked, or 0. */
+  parkedUntil(name: string): number {
+    return this.byName.get(name)?.opensAt ?? 0;
+  }
+
   /** How many more of the group could start together with its front. */
   followers(name: string): number {
     const { running, blocked } = this.byName.get(name)!;

@@ -92,7 +92,7 @@ export class RedisDispatcher implements Dispatcher<RedisLease> {
     this.consuming = this.slots.worker !== undefined && phase === Phase.Running && up;
     if (this.consuming) {
       if (!wasConsuming) this.queue.cron.checkAll();
-      this.locks.starting ||= !wasConsuming;
+      if (!wasConsuming) this.locks.storeLimits();
       this.heartbeat();
       this.upkeep.start();
       this.runs.start();

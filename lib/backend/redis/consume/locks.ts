@@ -19,8 +19,6 @@ export class Locks {
   readonly owned = new Set<RedisLease>();
   /** By id, the messages whose handlers have not settled, though their leases may be over. */
   readonly running = new Map<string, RedisLease>();
-  /** The consumer has started, and has yet to put its limits in place. */
-  starting = false;
   private takes = 0;
   private failing = false;
 
@@ -48,12 +46,16 @@ export class Locks {
     lease.lost(loss);
   }
 
+  /** Puts the limits of a consumer that has started in place of those that are stored. */
+  storeLimits(): void {
+    void this.send({ op: 'limit', limits: limitsOf(this.queue.settings) });
+  }
+
   /** `waitMs` says that there is no more to take now, and is 0 unless it is known until when. */
   async take(count: number, mayWait: boolean): Promise<{ leases: RedisLease[]; waitMs?: number }> {
     const { client, settings } = this.queue;
     const token = `${client.instance}:${++this.takes}`;
     const { concurrency, batch } = settings;
-    const { starting } = this;
     const mayArrive = !client.commands.isDown;
     try {
       const { jobs, payloads, waitMs } = await this.queue.call({
@@ -64,10 +66,8 @@ export class Locks {
         batchSize: batch?.size,
         mayWait,
         limits: limitsOf(settings),
-        starting: starting || undefined,
       });
       this.failing = false;
-      if (starting) this.starting = false;
       const leases = items(jobs).map((job, i) => {
         job.data = payloads![i];
         return new RedisLease(this.queue, job, token, this.owned);

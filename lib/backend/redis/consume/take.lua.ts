@@ -59,6 +59,11 @@ local function takeReady(op, q, count, jobs)
       -- A table that is made with its fields need not grow.
       local job = { id = id, name = nil, data = nil, timestamp = nil, priority = nil, delay = nil, ats = nil }
       record(call('HGETALL', q[id]), job)
+      -- It may be a suspect, which runs first and alone. No start that is counted now must wait for that.
+      if job.stc and not op.mayWait and (version >= 3 or limitsOf(q).rateLimit) then
+        if jobs[1] then return true end
+        op.mayWait = true
+      end
       later('ZREM', q.prioritized, id)
       if setAside(op, q, id, job) then
         passed, outdated = passed + 1, true

@@ -22,6 +22,7 @@ function ops.upkeep(op, q)
   local found = { busy = call('EXISTS', q.active, q.holds) > 0 }
   found.misplanned, found.undeclared = tendSchedules(op, q)
   if found.busy then recover(q, op.everyMs) end
+  if op.clockSetBack and call('EXISTS', q.parked) == 1 then call('HSET', q.meta, 'reviewFrom', 0) end
   for state, keepMs in pairs(op.keep) do
     local set = q[finishedSets[state]]
     if call('ZCOUNT', set, '-inf', now + op.restMs - keepMs) > 0 then
@@ -85,13 +86,14 @@ function ops.startsInMs(op, q)
     for _, consumer in ipairs(liveConsumers()) do consumed[consumer.queue] = consumer end
   end
   local consumer, counts = consumed[q.name], ops.count(nil, q)
-  if not consumer or counts.paused then return nil end
+  local group = op.id and call('HGET', q[op.id], 'group')
+  if not consumer or counts.paused or group and groupState(q, group).paused then return nil end
   -- If nothing else can run, it is at best behind the first delayed job.
   if not score and counts.ready == counts.blocked and counts.running == 0 and call('EXISTS', q.parked) == 0 then
     score = call('ZRANGE', q.delayed, '0', '0', 'WITHSCORES')[2]
   end
   local dueMs = score and math.floor(score / DELAY_SCALE) - now or 0
-  return math.max(dueMs, heldForMs(q) or 0, throttledMs(q, consumer.max) or 0)
+  return math.max(dueMs, (group and groupOpensAt(q, group) or now) - now, heldForMs(q) or 0, throttledMs(q, consumer.max) or 0)
 end
 
 -- Whether any instance has work running or able to start; if not, for how long a rate limit throttles some.

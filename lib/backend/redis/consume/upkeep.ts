@@ -7,6 +7,8 @@ import type { Locks } from './locks.js';
 
 const TICK_MS = 1000;
 const REST_MS = 5000;
+/** The script takes a smaller step for a difference between the instances' clocks. */
+const SET_BACK_MS = 2000;
 
 /** What the upkeep needs of a dispatcher. */
 interface Consumer {
@@ -66,23 +68,26 @@ export class Upkeep {
     if (!consumer.consuming && locks.owned.size + locks.running.size === 0) return;
     this.cancelTick = realTimer(this.tickMs, () => this.tick());
     void locks.renew();
-    if (!consumer.consuming || (!this.clockStepped() && realUptime() < this.restsUntil)) return;
+    if (!consumer.consuming) return;
+    const stepMs = this.clockStep();
+    if (Math.abs(stepMs) <= TICK_MS / 2 && realUptime() < this.restsUntil) return;
     consumer.heartbeat();
-    void this.maintain();
+    void this.maintain(stepMs < -SET_BACK_MS);
   }
 
-  private clockStepped(): boolean {
+  /** By how much the clock has been set since the last tick. */
+  private clockStep(): number {
     const before = this.clockOffset;
     this.clockOffset = this.queue.client.host.clock.now() - realUptime();
-    return Math.abs(this.clockOffset - before) > TICK_MS / 2;
+    return this.clockOffset - before;
   }
 
-  private async maintain(): Promise<void> {
+  private async maintain(clockSetBack = false): Promise<void> {
     const { keep, wakes, restMs, tickMs } = this;
     const { cron, settings } = this.queue;
     const { maxDead, maxCompleted } = settings;
     const max = { dead: finite(maxDead), completed: finite(maxCompleted) };
-    const times = { restMs, everyMs: tickMs - 1 };
+    const times = { restMs, everyMs: tickMs - 1, clockSetBack };
     const restsUntil = realUptime() + restMs - tickMs / 2;
     const found = await this.locks.tryCall({ op: 'upkeep', keep, max, ...times, declares: cron.declares });
     if (!found) return;

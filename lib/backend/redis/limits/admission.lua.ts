@@ -5,10 +5,10 @@
 export const ADMISSION = /* lua */ `
 -- The stored limits are those of the consumer that started last, until that one leaves. Then they are those of the
 -- next to take, so they always end up as the instances that remain have them.
-local function adoptLimits(op, q, meta)
+local function adoptLimits(op, q, meta, starting)
   local by, same = meta.limitsBy, meta.limits == op.limits
-  if same and not (op.starting and op.limits) then return end
-  if not (op.starting or not by or by == instance or not runningInstances()[by]) then return end
+  if same and not (starting and op.limits) then return end
+  if not (starting or not by or by == instance or not runningInstances()[by]) then return end
   local old, new = limitsOf(q), cjson.decode(op.limits or '{}')
   if new.totalConcurrency or new.perGroup then raiseFormat(3) end
   if op.limits then call('HSET', q.meta, 'limits', op.limits) else call('HDEL', q.meta, 'limits', 'starts') end
@@ -19,6 +19,11 @@ local function adoptLimits(op, q, meta)
   if not (old.perGroup or new.perGroup) then return end
   meta.reviewFrom = '0'
   call('HSET', q.meta, 'reviewFrom', 0)
+end
+
+-- A consumer has started. It may have no free slot, and so take nothing for a long time.
+function ops.limit(op, q)
+  adoptLimits(op, q, readFields(q, 'meta', { 'limits', 'limitsBy' }), true)
 end
 
 local function releaseLimits(q)
@@ -54,15 +59,17 @@ local function unparkGroups(q, reviewFrom)
 end
 
 -- The queue's window. Release 0.2.0 counts its starts in the key 'limiter' instead, so until the format is raised
--- each release also counts the other's.
+-- each release also counts the other's. How much of that key is in the window is noted for as long as it lasts.
+local function saveStarts(q, starts, counted)
+  call('HSET', q.meta, 'starts', cjson.encode(starts))
+  if counted then call('SET', q['limiter-seen'], counted, 'PX', math.max(1, call('PTTL', q.limiter))) end
+end
+
 local function startsOf(q, limit)
-  local text, seen = unpack(call('HMGET', q.meta, 'starts', 'limiterSeen'))
-  local starts, counted = cjson.decode(text or '[]'), version < 3 and tonumber(call('GET', q.limiter))
-  seen = tonumber(seen or 0)
-  if counted and counted > 0 and counted ~= seen then
-    countStarts(starts, limit, counted > seen and counted - seen or counted)
-    call('HSET', q.meta, 'starts', cjson.encode(starts), 'limiterSeen', counted)
-  end
+  local starts, counted = cjson.decode(call('HGET', q.meta, 'starts') or '[]'), version < 3 and call('GET', q.limiter)
+  local unseen = counted and counted - (call('GET', q['limiter-seen']) or 0) or 0
+  if unseen > 0 then countStarts(starts, limit, unseen) end
+  if moveBack(starts) or unseen > 0 then saveStarts(q, starts, counted) end
   return starts
 end
 
@@ -72,9 +79,9 @@ local function countQueueStarts(q, count)
   local starts = startsOf(q, limit)
   permits(starts, limit)
   countStarts(starts, limit, count)
-  local counted = version < 3 and call('INCRBY', q.limiter, count) or 0
+  local counted = version < 3 and call('INCRBY', q.limiter, count)
   if counted == count then call('PEXPIRE', q.limiter, limit.perMs) end
-  call('HSET', q.meta, 'starts', cjson.encode(starts), 'limiterSeen', counted)
+  saveStarts(q, starts, counted)
 end
 
 -- How many may start by the queue's rate limit, and if none, for how long.

@@ -13,14 +13,20 @@ local function limitsOf(q)
   return limitsByQueue[q]
 end
 
--- A sliding window is a list of { time, count }. Tells how many more may start, and if none, when one may.
+-- A sliding window is a list of { time, count }. Starts from before the clock was set back count as made now.
+-- Tells whether there were any.
+local function moveBack(starts)
+  local newest = starts[#starts]
+  if not newest or newest[1] <= now + CLOCK_SKEW_MS then return false end
+  for _, start in ipairs(starts) do start[1] = math.min(start[1], now) end
+  return true
+end
+
+-- Tells how many more may start, and if none, when one may.
 local function permits(starts, limit)
   while starts[1] and starts[1][1] + limit.perMs <= now do table.remove(starts, 1) end
   local left = limit.max
-  for _, start in ipairs(starts) do
-    left = left - start[2]
-    if start[1] > now + CLOCK_SKEW_MS then start[1] = now end
-  end
+  for _, start in ipairs(starts) do left = left - start[2] end
   if left > 0 then return left end
   for _, start in ipairs(starts) do
     left = left + start[2]
@@ -53,7 +59,9 @@ end
 local function groupOpensAt(q, group)
   local state, limit = groupState(q, group), groupLimit(q, group, 'rateLimit')
   if (state.heldUntil or 0) > now then return state.heldUntil end
-  if limit and state.starts then return (select(2, permits(state.starts, limit))) end
+  if not (limit and state.starts) then return nil end
+  if moveBack(state.starts) then state.startsUntil = now + limit.perMs end
+  return (select(2, permits(state.starts, limit)))
 end
 
 local function isGroupOpen(q, group)

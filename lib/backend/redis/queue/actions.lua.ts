@@ -40,7 +40,8 @@ function actions.remove(q, id, state)
     later('ZREM', q[finishedSets[state]], id)
   elseif state == 'running' then
     local token = call('GET', q[id] .. ':lock')
-    if token and (job.group or limitsOf(q).totalConcurrency) then pin(q, { id = id, token = token, group = job.group }) end
+    local limited = job.group or limitsOf(q).totalConcurrency or call('HEXISTS', q[id], 'run') == 1
+    if token and limited then pin(q, { id = id, token = token, group = job.group }) end
     if token then notify({ type = 'cancelled', queue = q.name, id = id, token = token }) end
     unlock(q, id)
   else

@@ -102,10 +102,10 @@ interface OnQueue {
       batchSize?: number;
       mayWait: boolean;
       limits?: string;
-      starting?: boolean;
     },
     Partial<Payloads> & { jobs: List<Job>; waitMs?: number },
   ];
+  limit: [{ limits?: string }, void];
   admit: [{ leases: Partial<Pin>[]; batchSize?: number }, boolean[]];
   untake: [{ token: string }, void];
   progress: [Lock & { progress?: string }, void];
@@ -119,7 +119,7 @@ interface OnQueue {
   startsInMs: [{ id?: string }, number | undefined];
   retain: [{ keep: ByEnd }, void];
   upkeep: [
-    { keep: ByEnd; max: ByEnd; restMs: number; everyMs: number; declares: boolean },
+    { keep: ByEnd; max: ByEnd; restMs: number; everyMs: number; declares: boolean; clockSetBack: boolean },
     {
       busy: boolean;
       more?: boolean;
