@@ -238,6 +238,8 @@ export interface Worker {
 
 /** A backend's side of a consumer: it gives each handler call one of the queue's `concurrency` slots. */
 export interface Dispatcher<L extends Lease = Lease> {
+  /** Whether a shutdown lets no more of the queue's work start, be it a message or a step. */
+  readonly closing: boolean;
   /** The handler call has ended or been abandoned, and its slot is free. */
   free(leases: readonly L[], worker: Worker): void;
 }

@@ -25,6 +25,24 @@ export interface Retry {
 /** What the worker makes of an attempt. */
 export type Outcome = Ending | Retry;
 
+/** One attempt's way to the steps of its message. A result is the codec's text, or empty. */
+export interface StepStore {
+  /** What earlier attempts had stored when this one began. */
+  readonly finished: ReadonlyMap<string, string>;
+  /** For where a lease can run out unnoticed: aborts it if it has. */
+  confirm?(): Promise<void>;
+  /** Resolves once the step is stored. It is not if the lease is lost, which aborts it, or superseded. */
+  save(name: string, result: string): Promise<void>;
+}
+
+/** What a lease knows of its handler call. */
+interface LeaseRun {
+  readonly argument: unknown;
+  readonly handlerSettled: boolean;
+  aborted(lease: Lease): void;
+  step(name: string, work: () => unknown): Promise<unknown>;
+}
+
 /** One attempt at a message, from being marked as running until it is settled or aborted. */
 export abstract class Lease {
   /** Whether `dedupe: 'latest'` has brought newer data, so that another run follows this one. */
@@ -36,9 +54,7 @@ export abstract class Lease {
   /** What a filter answered for this one message of a batch. It completes with that, whatever the rest do. */
   declare answer?: { result: unknown };
   /** The handler call that it is part of, once that has begun. */
-  run:
-    | { readonly argument: unknown; readonly handlerSettled: boolean; aborted(lease: Lease): void }
-    | undefined = undefined;
+  run: LeaseRun | undefined = undefined;
   /** What the handler was given. */
   message: QueueMessage | undefined = undefined;
   /** For `openTelemetry()`, to which a signal for every message would be the largest cost. */
@@ -79,6 +95,8 @@ export abstract class Lease {
   /** A payload of `fields` and the data as it was published, to which no limit applies. */
   abstract enclose(fields: object): unknown;
   abstract setProgress(value: unknown): void;
+  /** Called at the attempt's first step. */
+  abstract openSteps(): StepStore;
   /**
    * `stored` is called once the outcome is, and before `idle` resolves. A superseded message does not end,
    * and so publishes nothing.

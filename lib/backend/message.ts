@@ -26,7 +26,10 @@ export type Every<Fields> = { [Name in keyof Required<Fields>]: Fields[Name] };
 
 /** How a message, or its last attempt, went. `result` and `progress` are packed like the payload. */
 export type History = Readonly<
-  Pick<MessageInfo, 'startedAt' | 'finishedAt' | 'progress' | 'result' | 'error' | 'reason' | 'lastError'> & {
+  Pick<
+    MessageInfo,
+    'startedAt' | 'finishedAt' | 'progress' | 'result' | 'error' | 'reason' | 'lastError' | 'steps'
+  > & {
     postponed?: number;
   }
 >;

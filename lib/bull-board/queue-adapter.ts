@@ -9,6 +9,7 @@ import type {
   QueueJobOptions,
   Status,
 } from '@bull-board/api/typings/app';
+import { show } from '../common/describe.js';
 import { InvalidOptionError } from '../common/errors.js';
 import type { Engine } from '../engine/engine.js';
 import type { Admin } from '../queue/admin.js';
@@ -216,7 +217,9 @@ export class QueueAdapter extends BaseAdapter {
     return null;
   }
 
-  async getJobLogs(): Promise<string[]> {
-    return [];
+  /** The board has no better place for a message's steps. */
+  async getJobLogs(id: string): Promise<string[]> {
+    const { steps = [] } = (await this.queue.get(id)) ?? {};
+    return steps.map((name) => `Finished step ${show(name)}`);
   }
 }

@@ -13,9 +13,14 @@ export interface Arrival {
   readonly source: string;
 }
 
-export function arrivalOf(entry: Entry, body: Body): Arrival & Record<string, unknown> {
+export function arrivalOf(
+  entry: Entry,
+  body: Body,
+  results?: ReadonlyMap<string, string>,
+): Arrival & Record<string, unknown> {
   const source = `${toKeyName(entry.queue)}:${entry.id}:${entry.publishedAt}`;
   const { time, key = '', keyLost, group, note } = entry.attributes;
+  const steps = results && Array.from(results, ([name, result]) => ({ name: toKeyName(name), result }));
   switch (entry.state) {
     case State.Pause:
       return { source, kind: 'pause' };
@@ -40,7 +45,7 @@ export function arrivalOf(entry: Entry, body: Body): Arrival & Record<string, un
       return { source, kind: 'schedule', name: toKeyName(key), data: body.payload, ...times };
     }
     default:
-      return { source, kind: 'message', keyLost, ...jobOf(storedOf(entry, body)) };
+      return { source, kind: 'message', keyLost, steps, ...jobOf(storedOf(entry, body)) };
   }
 }
 

@@ -7,6 +7,7 @@ import type { FileStorage } from '../backend/file/file-storage.js';
 import { storedSets } from '../backend/file/sets/file-names.js';
 import { inPieces } from '../common/collections/pieces.js';
 import { readSubscriptions, subscriptionsPath } from '../backend/file/subscriptions.js';
+import { State } from '../backend/local/entry.js';
 import type { LocalQueue } from '../backend/local/local-queue.js';
 import { byId, STORED } from '../backend/local/state-lists.js';
 import { redisBackend } from '../backend/redis/backend.js';
@@ -25,6 +26,8 @@ import { existingFolder, logger } from './storage.js';
 
 const BATCH = { entries: 500, length: 4_000_000 };
 const PROGRESS_MS = 1000;
+/** A step goes with its message. */
+const MOVED = STORED.filter((state) => state !== State.Step);
 
 type Total = Record<'messages' | 'schedules' | 'subscriptions' | 'setValues', number>;
 
@@ -72,7 +75,7 @@ async function moveQueue(
 ): Promise<void> {
   const { name, backlog, store } = queue;
   // In order of id, as that is the order within a priority and within a group.
-  const entries = backlog.lists.page(STORED, 0, Infinity).sort(byId);
+  const entries = backlog.lists.page(MOVED, 0, Infinity).sort(byId);
   const progress = progressOf(`Queue ${show(name)}`, entries.length);
   let removed: string[] = [];
   for (let next = 0; next < entries.length; progress(next)) {
@@ -86,7 +89,9 @@ async function moveQueue(
       const body = backlog.load(entries[next]);
       if (!body) continue;
       batch.push(entries[next]);
-      items.push(arrivalOf(entries[next], body));
+      const results = backlog.steps.results(entries[next]);
+      items.push(arrivalOf(entries[next], body, results));
+      for (const result of results?.values() ?? []) length += result.length;
       length += (body.payload as string).length;
     }
     await client.call({ op: 'moveEntries', queue: toKeyName(name), items, removed });

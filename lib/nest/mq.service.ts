@@ -28,6 +28,7 @@ import type {
   QueueStats,
   ScheduleInfo,
   ScheduleOptions,
+  StepMessage,
 } from '../types/queue.js';
 import { ENGINE } from './tokens.js';
 
@@ -84,6 +85,12 @@ export class MqService {
     handler: (messages: BatchMessage<QueueData<Q, T>>[]) => unknown,
     options: QueueOptions & Required<Pick<QueueOptions, 'batch'>>,
   ): Consumer;
+  consume<T = unknown, Q extends QueueName = QueueName>(
+    queue: Q,
+    handler: (message: StepMessage<QueueData<Q, T>>) => unknown,
+    concurrencyOrOptions?: number | QueueOptions,
+  ): Consumer;
+  // Last, since a spy takes its types from here, and a test may call the handler with a literal.
   consume<T = unknown, Q extends QueueName = QueueName>(
     queue: Q,
     handler: (message: QueueMessage<QueueData<Q, T>>) => unknown,

@@ -1,5 +1,5 @@
 import type { Lease } from '../backend/lease.js';
-import type { BatchMessage, MessageHeaders, QueueMessage } from '../types/queue.js';
+import type { BatchMessage, MessageHeaders, QueueMessage, StepMessage } from '../types/queue.js';
 import { LAZY, spreadable } from './spreadable.js';
 
 export const NO_HEADERS: MessageHeaders = Object.freeze({});
@@ -42,7 +42,7 @@ export class Message implements QueueMessage {
   }
 
   get [LAZY](): string[] {
-    return Array.isArray(this.#lease.run?.argument) ? ['signal', 'progress', 'fail'] : ['signal', 'progress'];
+    return ['signal', 'progress', Array.isArray(this.#lease.run?.argument) ? 'fail' : 'step'];
   }
 
   get [LEASE](): Lease {
@@ -55,6 +55,10 @@ export class Message implements QueueMessage {
 
   get progress(): QueueMessage['progress'] {
     return (value) => (this.#lease.ended ? undefined : this.#lease.setProgress(value));
+  }
+
+  get step(): StepMessage['step'] {
+    return (name, work) => this.#lease.run!.step(name, work) as Promise<never>;
   }
 
   get fail(): BatchMessage['fail'] {

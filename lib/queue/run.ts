@@ -1,12 +1,13 @@
 import type { Dispatcher, QueueSettings, Worker } from '../backend/backend.js';
 import type { Lease } from '../backend/lease.js';
-import { HandlerTimeoutError } from '../common/errors.js';
+import { HandlerTimeoutError, PermanentError } from '../common/errors.js';
 import { whenAllAbort } from '../common/runtime/abort.js';
 import { inCleanContext } from '../common/runtime/context.js';
 import { type Call, invoke } from '../common/runtime/invoke.js';
 import { type Cancel, type Clock, realTimer } from '../common/runtime/time.js';
 import type { Durations } from './durations.js';
 import { Message } from './message.js';
+import { Steps } from './steps.js';
 
 /** How long a handler has to notice its signal before a warning names it. */
 const NOTICE_MS = 100;
@@ -33,6 +34,7 @@ export interface RunWorker extends Worker {
   readonly handler: (argument: unknown) => unknown;
   readonly aborts: Aborts;
   readonly durations: Durations;
+  readonly maxPayloadBytes: number;
   /** How many of its runs hold a slot. */
   running: number;
   /** What must be stored before an outcome may be. */
@@ -50,6 +52,8 @@ export class Run implements Call<unknown> {
   argument: unknown;
   handlerSettled = false;
   private readonly beganAt: number;
+  /** Declared only, so that a run without steps is no larger for it. */
+  declare private steps?: Steps;
   private cancelTimeout: Cancel | undefined;
   /** Set once the run is stuck. */
   private stuck: { cancelWarning: Cancel; cancelAbandon?: Cancel } | undefined;
@@ -87,12 +91,28 @@ export class Run implements Call<unknown> {
   }
 
   succeeded(result: unknown): void {
-    this.end(result);
+    this.endAfterSteps(result);
   }
 
   failed(error: unknown): void {
     for (const lease of this.leases) lease.failure ??= { error };
-    this.end(undefined);
+    this.endAfterSteps(undefined);
+  }
+
+  step(name: string, work: () => unknown): Promise<unknown> {
+    if (Array.isArray(this.argument)) throw new PermanentError('The messages of a batch have no steps.');
+    const { worker, dispatcher } = this;
+    const [lease] = this.leases;
+    this.steps ??= new Steps(lease, {
+      maxPayloadBytes: worker.maxPayloadBytes,
+      closing: () => dispatcher.closing,
+      barrier: () => worker.barrier(),
+      giveBack(error) {
+        worker.giveBack(lease, error);
+        lease.abort(error);
+      },
+    });
+    return this.steps.step(name, work);
   }
 
   aborted(lease: Lease): void {
@@ -114,6 +134,11 @@ export class Run implements Call<unknown> {
   cancelStuckTimers(): void {
     this.stuck?.cancelWarning();
     this.stuck?.cancelAbandon?.();
+  }
+
+  private endAfterSteps(result: unknown): void {
+    if (this.steps) this.steps.whenDone(this.end.bind(this, result));
+    else this.end(result);
   }
 
   /** The handler has settled, or is given up on. */

@@ -25,6 +25,7 @@ export class QueueWorker implements RunWorker {
   readonly label: string;
   readonly handler: (argument: unknown) => unknown;
   readonly durations: Durations;
+  readonly maxPayloadBytes: number;
   running = 0;
   /**
    * The groups, and with `undefined` the queue, whose hold has been logged and of which nothing has started since.
@@ -43,6 +44,7 @@ export class QueueWorker implements RunWorker {
     readonly barrier: () => Promise<void> | undefined,
   ) {
     this.reporter = host.reporter;
+    this.maxPayloadBytes = host.maxPayloadBytes;
     this.durations = new Durations(host);
     this.queue = declared.name;
     this.label = handler.label;

@@ -32,6 +32,15 @@ export interface BatchMessage<T = unknown> extends QueueMessage<T> {
   readonly fail: (error: unknown) => void;
 }
 
+/** What a queue's handler receives, unless it takes batches. */
+export interface StepMessage<T = unknown> extends QueueMessage<T> {
+  /**
+   * Runs `work`, stores its result, and resolves with a copy of that. In any later attempt, a step of this
+   * name resolves with the stored result and does not run.
+   */
+  readonly step: <Result>(name: string, work: () => Result) => Promise<Awaited<Result>>;
+}
+
 /** The wait before retry n is `delayMs * factor ** (n - 1)`, with jitter, and at most `maxMs`. */
 export interface BackoffOptions {
   /** Milliseconds before the first retry. Default 1000. */
@@ -222,6 +231,8 @@ export interface MessageInfo<T = unknown> {
   reason?: 'failed' | 'crashed';
   /** Why the last attempt failed, for a message that waits for a retry or runs one. */
   lastError?: ErrorInfo;
+  /** The names of its finished steps, oldest first, if it has any. */
+  steps?: string[];
 }
 
 export interface PageOptions {

@@ -9,7 +9,12 @@ const common = { data: 1, publishedAt: expect.any(Number), headers: {} };
 const queued = { ...common, id: '1', queue: 'q', attempt: 1, maxAttempts: 3, postponed: 0 };
 
 describe.each([
-  ['a consumer', ({ mq }: App, take) => mq.consume('q', take), queued, { signal, progress: method }],
+  [
+    'a consumer',
+    ({ mq }: App, take) => mq.consume('q', take),
+    queued,
+    { signal, progress: method, step: method },
+  ],
   [
     'a batch',
     ({ mq }: App, take) => mq.consume('q', ([first]) => take(first), { batch: { size: 1, waitMs: 0 } }),
@@ -20,7 +25,7 @@ describe.each([
     'a durable subscription',
     ({ topics }: App, take) => topics.subscribe('t', take, { durable: 'q' }),
     { ...queued, topic: 't' },
-    { signal, progress: method },
+    { signal, progress: method, step: method },
   ],
   [
     'a live subscriber',

@@ -5,6 +5,7 @@ import type { Ending } from '../lease.js';
 import { DedupeKeys } from './controls/dedupe-keys.js';
 import { Groups } from './controls/groups.js';
 import { type Removal, Replies } from './controls/replies.js';
+import { Steps } from './controls/steps.js';
 import {
   type Attributes,
   attributesOf,
@@ -32,6 +33,7 @@ export class Backlog {
   readonly lists = new StateLists();
   readonly keys: DedupeKeys;
   readonly replies = new Replies();
+  readonly steps: Steps;
   /** Messages waiting or running. */
   unfinished = 0;
   readonly groups = new Groups(
@@ -52,6 +54,7 @@ export class Backlog {
     private readonly backlogOf: (queue: string) => Backlog,
   ) {
     this.keys = new DedupeKeys(host.clock, (entry) => this.delete(entry));
+    this.steps = new Steps(this, store);
   }
 
   /** Takes in an entry that the log recovered. Call in order of id. */
@@ -147,6 +150,7 @@ export class Backlog {
       this.delete(entry);
     } else {
       entry.body = body;
+      if (state === State.Completed) this.steps.clear(entry);
       this.save(entry, state, { attempts: attempts + 1, time: this.host.clock.now(), behind: undefined });
     }
     if (group !== undefined && !entry.lease) this.groups.advance(group);
@@ -253,18 +257,20 @@ export class Backlog {
   private delete(entry: Entry): void {
     this.move(entry, State.Gone);
     this.keys.delete(entry);
+    this.steps.clear(entry);
     this.store.delete(entry);
     this.wake();
   }
 
   /**
-   * Gives an unfinished message the draft's data, and its delay and priority if it has them. Crashes were
-   * the old data's doing, so they are forgotten. Returns the way back.
+   * Gives an unfinished message the draft's data, and its delay and priority if it has them. Crashes and
+   * steps were the old data's doing, so they are forgotten. Returns the way back.
    */
   private replace(entry: Entry, draft: Draft): () => void {
     const { body, lease } = entry;
     const { time, priority, crashes, overruns, behind } = entry.attributes;
     const before = lease && { superseded: lease.superseded, countsCrash: lease.countsCrash };
+    const restoreSteps = this.steps.clear(entry);
     const apply = (newBody: Body | undefined, change: Partial<Attributes>): void => {
       entry.body = newBody;
       if (entry.waiting) this.enqueue(entry, withChange(entry.attributes, change));
@@ -280,6 +286,7 @@ export class Backlog {
     if (lease) Object.assign(lease, { superseded: true, countsCrash: false });
     return () => {
       if (lease) Object.assign(lease, before);
+      restoreSteps?.();
       if (entry.body === draft) apply(body, { time, priority, crashes, overruns, behind });
       this.wake();
     };

@@ -46,6 +46,12 @@ export class LocalDispatcher implements Dispatcher<LocalLease>, CommitListener {
     return host.phase < Phase.Draining || worker.drains(!store.durable);
   }
 
+  /** In memory, what goes back is lost, so steps go on for the whole of the drain. */
+  get closing(): boolean {
+    const { host, store } = this.queue;
+    return host.phase > Phase.Draining || (host.phase === Phase.Draining && store.durable && !this.consuming);
+  }
+
   /** If the queue's pool has none, this also takes a place in its line. */
   private askForSlot(): boolean {
     if (!this.queue.store.committer.mayStart) return !this.throttle.waitFor(RETRY_MS);
@@ -200,6 +206,8 @@ export class LocalDispatcher implements Dispatcher<LocalLease>, CommitListener {
         const body = backlog.load(entry);
         if (body === undefined) continue;
         const lease = new LocalLease(this.queue, entry, body, start);
+        const finishedSteps = backlog.steps.results(entry);
+        if (finishedSteps) lease.finishedSteps = finishedSteps;
         // What starts during the drain counts, or a script that boots and closes at once would die for ever.
         // But there one death alone is no proof.
         lease.countsCrash = host.phase < Phase.Draining || settings.maxCrashes > 1;

@@ -23,7 +23,9 @@ export const State = {
   Window: 11,
   /** What has been set for one group. */
   Group: 12,
-  Gone: 13,
+  /** A finished step of a message. Its payload is the result. */
+  Step: 13,
+  Gone: 14,
 } as const;
 export type State = (typeof State)[keyof typeof State];
 
@@ -35,7 +37,7 @@ export interface Attributes {
   /** Attempts that have ended. */
   readonly attempts: number;
   readonly crashes: number;
-  /** The dedupe key, or a schedule's name. */
+  /** The dedupe key, or the name of a schedule or a step. */
   readonly key: string | undefined;
   readonly group: string | undefined;
   /** It was dead, and returned when another message had its key. */
@@ -45,7 +47,7 @@ export interface Attributes {
   /** The publisher's `attempts` and `dedupeMs`. */
   readonly maxAttempts?: number;
   readonly dedupeMs?: number;
-  /** The message that a `Key` is left from. */
+  /** The message that a `Key` is left from, or that a `Step` belongs to. */
   readonly messageId?: number;
   /** It has gone behind the ready messages: to this priority and, within its group, to the place of this id. */
   readonly behind?: { readonly priority: number; readonly id?: number };

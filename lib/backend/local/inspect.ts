@@ -101,8 +101,10 @@ function readPage(queue: QueueContext, entries: readonly Entry[]): MessageInfo[]
   return page;
 }
 
-export function infoOf({ store }: QueueContext, entry: Entry, body: Body): MessageInfo {
-  return toInfo(storedOf(entry, body), (packed) => store.serializer.unpack(packed));
+export function infoOf({ backlog, store }: QueueContext, entry: Entry, body: Body): MessageInfo {
+  const info = toInfo(storedOf(entry, body), (packed) => store.serializer.unpack(packed));
+  const steps = backlog.steps.names(entry);
+  return steps ? { ...info, steps } : info;
 }
 
 export function storedOf(entry: Entry, body: Body): StoredMessage {

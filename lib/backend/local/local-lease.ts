@@ -1,7 +1,7 @@
 import { describeError } from '../../common/describe.js';
 import type { Worker } from '../backend.js';
 import { reportLostResult } from '../errors.js';
-import { Lease, type Outcome, type Retry } from '../lease.js';
+import { Lease, type Outcome, type Retry, type StepStore } from '../lease.js';
 import type { GroupSettings } from './controls/group-settings.js';
 import type { Pauses } from './controls/pauses.js';
 import type { Rates } from './controls/rates.js';
@@ -28,6 +28,8 @@ export interface Start {
 export class LocalLease extends Lease implements EntryLease {
   progress: unknown = undefined;
   countsCrash = true;
+  /** Read at the start, since newer data clears them. Declared only, so that other leases are no larger. */
+  declare finishedSteps?: StepStore['finished'];
 
   constructor(
     private readonly queue: LeaseContext,
@@ -81,6 +83,10 @@ export class LocalLease extends Lease implements EntryLease {
   setProgress(value: unknown): void {
     this.progress = this.queue.store.serializer.pack(value);
     this.queue.watchers.progressed(this.entry);
+  }
+
+  openSteps(): StepStore {
+    return this.queue.backlog.steps.open(this.entry, this, this.finishedSteps);
   }
 
   settle(outcome: Outcome, stored: (() => void) | undefined): void {

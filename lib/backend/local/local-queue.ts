@@ -72,6 +72,7 @@ export class LocalQueue implements BackendQueue, LeaseContext, Tickable {
   ) {
     this.backlog = new Backlog(name, host, store, this.wake, backlogOf);
     for (const entry of recovered) this.backlog.restore(entry);
+    this.backlog.steps.restore();
     this.groupSettings = new GroupSettings(this);
     this.rates = new Rates(this, this.groupSettings.rateLimit);
     this.backlog.groups.limits = { settings: this.groupSettings, rates: this.rates };

@@ -24,6 +24,8 @@ const ORDERS = [
   byTime,
   byTime,
   byTime,
+  // The ids of controls count down.
+  (a: Entry, b: Entry): number => byId(b, a),
 ];
 
 /** The states whose messages count as `ready`, in the order in which they would start. */

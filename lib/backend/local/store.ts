@@ -91,6 +91,11 @@ export class Store {
     this.committer.changed(entry);
   }
 
+  /** Takes back a `delete` whose write failed. */
+  undelete(entry: Entry): void {
+    this.index.add(entry);
+  }
+
   assertAccepting(): void {
     if (!this.durable && this.host.phase >= Phase.Stopped) throw wouldBeLostError();
     this.committer.assertRoom();

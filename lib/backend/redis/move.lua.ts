@@ -12,6 +12,7 @@ function arrivals.message(q, item)
   local id = create(q, draft)
   if key then call('HSET', q[id], 'deid', key) end
   for field, value in pairs(item.fields) do call('HSET', q[id], field, value) end
+  for _, step in ipairs(item.steps or {}) do steps.add(q, id, step.name, step.result) end
   if not item.finished then return end
   dequeue(q, id)
   later('ZADD', q[finishedSets[item.finished]], finishedScore(id, item.fields.finishedOn), id)

@@ -21,6 +21,7 @@ import { RETENTION } from './queue/retention.lua.js';
 import { RUNS } from './queue/runs.lua.js';
 import { SCHEDULES } from './queue/schedules.lua.js';
 import { STATES } from './queue/states.lua.js';
+import { STEPS } from './queue/steps.lua.js';
 import { WATCH } from './queue/watches.lua.js';
 import { BULL_FUNCTIONS } from './script/bullmq.js';
 import { onDemand } from './script/on-demand.js';
@@ -170,7 +171,7 @@ return reply
 
 /** Each section uses only those before it. */
 const SHARED = [
-  ...[SCHEDULES, PLACES, LIMITS, GROUPS, STATES, PINS, RETENTION, DEDUPE, CAPACITY],
+  ...[SCHEDULES, PLACES, LIMITS, GROUPS, STATES, PINS, RETENTION, DEDUPE, STEPS, CAPACITY],
   ...[INSPECT, WATCH, PUBLISH, INSTANCES, BINDINGS, ACTIONS, ADMISSION, LOCKS],
 ];
 /** No other section needs anything of these. In a block, their names do not count towards the 200 that Lua allows. */

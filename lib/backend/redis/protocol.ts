@@ -69,6 +69,10 @@ export interface Job {
   readonly postponed?: string;
   /** From the operation `take`: it has yet to be counted against the limits. */
   readonly uncounted?: boolean;
+  /** From the operation `take`: the key name of each finished step, and then its result. */
+  readonly results?: string[];
+  /** From the operation `get`: the key names of its finished steps. */
+  readonly stepNames?: string[];
   /** How many of its turns as a suspect were cut short. */
   readonly overruns?: string;
 }
@@ -189,6 +193,7 @@ export function infoOf(queue: string, job: Found): MessageInfo {
     progress: state === 'ready' || state === 'delayed' ? undefined : job.progress,
     result: job.returnvalue || undefined,
     ...death,
+    steps: state === 'completed' ? undefined : job.stepNames?.map(fromKeyName),
     lastError,
   };
   const body = { payload: job.data, meta: parsed<Meta>(job.meta), terms, history };

@@ -34,7 +34,7 @@ interface Placement {
 }
 
 function hasEnded({ state }: Entry): boolean {
-  return state === State.Gone || state === State.Completed || state === State.Dead;
+  return state === State.Gone || state === State.Completed || state === State.Dead || state === State.Step;
 }
 
 /** An append-only log in numbered segments. */

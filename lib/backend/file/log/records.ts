@@ -46,7 +46,7 @@ export const Type = {
 
 /** Frame flags that chain the records of an all-or-none write. */
 export const Chain = { ToNext: 1, ToPrevious: 2 } as const;
-/** The frame flag of a message's end that must not outlive the changes to sets before it in its segment. */
+/** The frame flag of a message's end, or a step's, that must not outlive the changes to sets before it in its segment. */
 export const AFTER_SETS = 4;
 
 const KNOWN_TYPES = new Set<number>(Object.values(Type));
@@ -62,6 +62,7 @@ const STORED_STATES = [
   State.Hold,
   State.Key,
   State.Group,
+  State.Step,
 ];
 /** A `Window` is stored as a `Key` without a key, which version 2 ignores and removes at its time. */
 const NUMBER_OF_STATE = Object.values(State).map((state) =>
@@ -124,7 +125,7 @@ export function writePut(out: FrameWriter, entry: Entry, body: Body, queue: stri
     entry.state > State.Pause ||
     (notes?.cron && intervalOf(notes.cron));
   out.begin(
-    entry.state === State.Group ? Type.Put3 : isNew ? Type.Put2 : Type.Put,
+    entry.state >= State.Group ? Type.Put3 : isNew ? Type.Put2 : Type.Put,
     chain,
     STATE_BYTES + 24 + 3 * (queue.length + keys.length + extras.length + payload.length),
   );

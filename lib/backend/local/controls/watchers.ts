@@ -82,9 +82,12 @@ export class Watchers {
   }
 
   private read(entry: Entry, told: MessageInfo | undefined): MessageInfo | undefined {
-    const { store } = this.queue;
+    const { backlog, store } = this.queue;
     const progress = entry.lease?.progress;
-    if (told && progress !== undefined) return { ...told, progress: store.serializer.unpack(progress) };
+    if (told && progress !== undefined) {
+      const steps = backlog.steps.names(entry);
+      return { ...told, progress: store.serializer.unpack(progress), ...(steps && { steps }) };
+    }
     const body = entry.state === State.Gone ? undefined : store.read(entry);
     return body && infoOf(this.queue, entry, body);
   }

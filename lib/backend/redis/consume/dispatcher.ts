@@ -69,6 +69,10 @@ export class RedisDispatcher implements Dispatcher<RedisLease> {
     );
   }
 
+  get closing(): boolean {
+    return this.queue.client.host.phase >= Phase.Draining;
+  }
+
   /** How long until a batch that is not full starts. */
   get waitMs(): number {
     return this.collected.waitMs;

@@ -2,13 +2,14 @@ import { decode, enclose, encode } from '../../../common/codec/codec.js';
 import { show } from '../../../common/describe.js';
 import { CancelledError } from '../../../common/errors.js';
 import type { QueueSettings } from '../../backend.js';
-import { Lease, type Outcome } from '../../lease.js';
+import { Lease, type Outcome, type StepStore } from '../../lease.js';
 import type { Meta } from '../../message.js';
 import { fromKeyName, type Job, numberOf, parsed, publishedAt } from '../protocol.js';
 import type { RedisSchedules } from '../queue/schedules.js';
 import type { Loss, Pin, Settlement } from '../script/operations.js';
 import type { QueueClient } from '../script/queue-client.js';
 import { settlementOf } from './settlements.js';
+import { RedisSteps } from './steps.js';
 
 /** What the pieces of a queue need of it. */
 export interface RedisQueueContext extends QueueClient {
@@ -80,6 +81,12 @@ export class RedisLease extends Lease {
   setProgress(value: unknown): void {
     this.progress = encode(value, this.queue.client.host.maxPayloadBytes);
     if (!this.sendingProgress) void this.sendProgress();
+  }
+
+  openSteps(): StepStore {
+    return new RedisSteps(this.queue, this.job, this.token, (loss) => {
+      if (!this.settling && this.owned.delete(this)) this.lost(loss);
+    });
   }
 
   settle(outcome: Outcome, stored: (() => void) | undefined): void {

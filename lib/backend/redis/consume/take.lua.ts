@@ -25,6 +25,7 @@ local function start(op, q, id, job)
   end
   if job.run then noteCall(q, job.run, { { id = id, token = op.token } }) end
   if job.watchers then changed(q, id) end
+  if job.steps then job.results = steps.results(q, id) end
   sendPayload(job.data)
   job.name, job.delay, job.data = nil
   if job.opts or job.watchers then job.opts, job.watchers = nil end
@@ -68,7 +69,7 @@ local function takeReady(op, q, count, jobs)
       if setAside(op, q, id, job) then
         passed, outdated = passed + 1, true
       else
-        bytes, jobs[#jobs + 1] = bytes + #job.data, job
+        bytes, jobs[#jobs + 1] = bytes + #job.data + (job.steps or 0), job
         start(op, q, id, job)
         outdated = job.group and isParallel(q, job.group) and advanceGroup(q, job.group)
       end

@@ -4,10 +4,11 @@ local actions = {}
 
 -- What follows the end of a job that has left its set, be it completed, dead or removed. 'job' has its END_FIELDS,
 -- and its watchers are told of 'ending.last'.
-local END_FIELDS = { 'replyTo', 'watchers', 'group', 'deid', 'takenUntil', 'rerunAt' }
+local END_FIELDS = { 'replyTo', 'watchers', 'group', 'deid', 'takenUntil', 'rerunAt', 'steps' }
 
 local function ended(q, id, job, ending)
   local key = job.deid
+  if job.steps and not (ending.keep and ending.outcome == 'dead') then steps.clear(q, id) end
   if not ending.keep then later('DEL', nil, q[id]) end
   if job.group and leaveGroup(q, job.group, id) then advanceGroup(q, job.group) end
   if key and call('GET', ownerKey(q, key)) == id then

@@ -62,6 +62,7 @@ local function readJob(q, id, withoutData)
   if not state then return nil end
   local job = withoutData and fieldsButData(q[id]) or record(call('HGETALL', q[id]))
   job.id, job.state, job.score = id, state, score
+  job.stepNames = job.steps and steps.names(q, id)
   return job
 end
 

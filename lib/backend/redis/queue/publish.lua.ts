@@ -2,11 +2,12 @@ import { flipPriority } from '../protocol.js';
 
 /** Publishing to a queue. Whatever can refuse a publish is asked before anything is written. */
 export const PUBLISH = /* lua */ `
--- Gives an unfinished job the draft's data, and its delay and priority if it has them. Crashes were the old
--- data's doing.
+-- Gives an unfinished job the draft's data, and its delay and priority if it has them. Crashes and steps
+-- were the old data's doing.
 local function replace(q, id, draft)
   call('HSET', q[id], 'data', draft.data, 'meta', draft.meta or '{}')
   call('HDEL', q[id], 'stc', 'overruns', 'lastError', 'postponed')
+  steps.clear(q, id)
   local wasBehind = call('HDEL', q[id], 'rank', 'behind') > 0
   if draft.priority then call('HSET', q[id], 'priority', draft.priority) end
   local state, score = stateOf(q, id)

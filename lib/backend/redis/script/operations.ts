@@ -110,6 +110,7 @@ interface OnQueue {
   untake: [{ token: string }, void];
   progress: [Lock & { progress?: string }, void];
   renew: [{ leases: Lock[] }, (Loss | false)[]];
+  step: [Payloads & { leases: Lock[]; name: string }, (Loss | false)[]];
   excuse: [{ leases: Omit<Lock, 'token'>[]; excused: boolean; overruns?: number }, void];
   settle: [Lock & Settlement & { stalls?: string }, Loss | 'stored' | 'superseded' | 'watched'];
   renewPins: [{ leases: Pin[] }, void];
