@@ -20,6 +20,8 @@ export interface Retry {
   postponed?: number;
   /** It goes behind the messages that are ready. */
   yields?: boolean;
+  /** The shutdown made it fail, and would do so again. */
+  givenBack?: boolean;
 }
 
 /** What the worker makes of an attempt. */

@@ -55,9 +55,9 @@ export class QueueWorker implements RunWorker {
     return this.declared.settings;
   }
 
-  /** A message that was given back would only start again, and fail again. */
+  /** The messages behind one that was given back may fail alike, so they wait for the next start if they can. */
   drains(lastChance: boolean): boolean {
-    return !this.gaveBack && this.durations.fit(lastChance);
+    return (lastChance || !this.gaveBack) && this.durations.fit(lastChance);
   }
 
   run(leases: readonly Lease[], dispatcher: Dispatcher): void {
@@ -92,7 +92,7 @@ export class QueueWorker implements RunWorker {
     this.reporter.inform(
       `${this.label} returns ${this.describe(lease)} because of the shutdown: ${showError(error)}`,
     );
-    this.settle(lease, { type: 'retrying', error, delayMs: 0, costsAttempt: false });
+    this.settle(lease, { type: 'retrying', error, delayMs: 0, costsAttempt: false, givenBack: true });
   }
 
   condemn(lease: Lease, crashes: number): void {

@@ -1,6 +1,6 @@
 import { expect, it } from '@jest/globals';
 import { Phase } from '../../lib/backend/backend.js';
-import { aborted, gate, range, until } from '../support/app.js';
+import { aborted, boot as bootInMemory, gate, range, until } from '../support/app.js';
 import { eachBackend } from '../support/backends.js';
 import { HOUR, items } from '../support/messages.js';
 import { skippableUptime } from '../support/uptime.js';
@@ -163,4 +163,12 @@ eachBackend('the end of the grace', ({ boot }) => {
     await app.close();
     expect(eventsOf('completed')).toHaveLength(1);
   });
+});
+
+it('goes on in memory behind the messages that a failed request has sent back', async () => {
+  const { mq, app, events } = await bootInMemory({ queues: { unserved: {} } });
+  mq.consume('q', ({ data }) => data < 2 && mq.request('unserved', data));
+  await mq.publishMany('q', items(4));
+  await app.close();
+  expect(events.map(({ type }) => type)).toEqual(['retrying', 'retrying', 'completed', 'completed']);
 });

@@ -94,7 +94,8 @@ export class LocalLease extends Lease implements EntryLease {
     const { backlog, store, settings, watchers } = this.queue;
     if (stored) store.committer.afterStored(stored);
     if (outcome.type === 'retrying') {
-      this.retry(outcome);
+      // In memory the drain goes on, and must not start it again.
+      this.retry(outcome.givenBack && !store.durable ? { ...outcome, delayMs: Infinity } : outcome);
     } else if (this.superseded) {
       backlog.requeue(entry, { attempts: 0 });
     } else if (outcome.type === 'dead') {
