@@ -10,6 +10,7 @@ import {
   CONCURRENCY,
   payload,
   payloadOf,
+  produce,
   provider,
   quantile,
   Tally,
@@ -117,4 +118,15 @@ export async function idle(setup) {
   const before = await meter();
   await sleep(10_000);
   return { commandsPerSecond: ((await meter()).commands - before.commands) / 10 };
+}
+
+/** What a waiting message of 100 bytes takes in Redis. */
+export async function memory(setup) {
+  const count = 200_000;
+  const publish = await open(setup, () => new Promise(() => {}));
+  const client = new Redis({ host: '127.0.0.1', port: setup.port });
+  const used = async () => Number(/^used_memory:(\d+)/m.exec(await client.info('memory'))[1]);
+  const before = await used();
+  await produce(CONCURRENCY, count, (i) => publish(payload(i)));
+  return { bytesEach: ((await used()) - before) / count };
 }

@@ -46,6 +46,7 @@ const ON_REDIS = [
     ['bullmq'],
   ]),
   ['idle', 'idle', {}, []],
+  ['memory', 'memory', {}, []],
 ].map(([title, ...rest]) => [`Redis: ${title}`, ...rest]);
 
 /** Title, file, subject and setup. */
