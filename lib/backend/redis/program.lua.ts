@@ -177,7 +177,9 @@ const SHARED = [
 /** No other section needs anything of these. In a block, their names do not count towards the 200 that Lua allows. */
 const PRIVATE = [TAKE, SETTLE, TOPICS, RUNS, UPKEEP, GROUP_ADMIN, QUEUES, SETS, MOVE];
 const sections = [...SHARED, ...PRIVATE.map((section) => `do ${section} end`)].join('\n');
-const source = [FLAGS, PRELUDE, BULL_FUNCTIONS, onDemand(sections), MAIN].join('\n');
+// Lua searches for each local that a new function uses, but not for those from outside the function around it.
+const body = [BULL_FUNCTIONS, onDemand(sections), MAIN].join('\n');
+const source = `${FLAGS}\n${PRELUDE}\nreturn (function() ${body} end)()`;
 
 /**
  * The one script. Its keys are `<root>:format` and the session's. Its arguments are the channel, `leaseMs`, the

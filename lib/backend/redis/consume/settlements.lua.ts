@@ -55,7 +55,8 @@ function ops.settle(op, q)
     return 'stored'
   end
   if loss then return loss end
-  local job = call('HLEN', q[op.id]) == PLAIN_FIELDS and {} or readFields(q, op.id, END_FIELDS)
+  local plain = not op.group and call('HLEN', q[op.id]) == PLAIN_FIELDS
+  local job = plain and {} or readFields(q, op.id, END_FIELDS)
   if job.watchers and op.resultLeftOut then return 'watched' end
   if op.handling then pin(q, op) end
   if job.rerunAt or op.outcome == 'retrying' then

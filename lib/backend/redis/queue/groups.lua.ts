@@ -47,11 +47,10 @@ end
 -- Call after a job has started, or has left the group. Tells whether one has come to the front.
 local function advanceGroup(q, group, front)
   front = front or frontOf(q, group)
-  if not front or not call('ZSCORE', q[BLOCKED], front) then return false end
+  if not front or call('ZREM', q[BLOCKED], front) == 0 then return false end
   local job = readFields(q, front, PLACE_FIELDS)
-  if isPinned(q, job) then return false end
+  if isPinned(q, job) then return block(q, front) end
   job.turn = nextId(q)
-  later('ZREM', q[BLOCKED], front)
   call('HSET', q[front], 'turn', job.turn)
   makeReady(q, front, job)
   return true

@@ -6,7 +6,7 @@ const DEFINITION = /^(local )?function ([\w.]+)\(.*\n(?:(?: .*)?\n)*?end$/gm;
 
 /** What code may refer to. `a.b` gives `a` and `a.b`, and `a[` stands for every function of the table `a`. */
 function namesIn(code: string): string[] {
-  const mentions = code.replace(/^ *-- .*/gm, '').matchAll(/(\w+)(?:\.\w+|\[)?/g);
+  const mentions = code.replace(/^ *-- .*|^local \w+$|'\w+'/gm, '').matchAll(/(\w+)(?:\.\w+|\[)?/g);
   return Array.from(mentions, ([whole, first]) => [whole, first]).flat();
 }
 
