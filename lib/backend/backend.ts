@@ -149,6 +149,17 @@ export interface Draft extends Terms {
   readonly signal?: AbortSignal;
   /** Told how the message (or the one it duplicates) ends. */
   readonly reply?: Reply;
+  /** Stored with it, unless it is a duplicate. It has no `dueAt` then, and is not `latest`. */
+  readonly parts?: readonly Part[];
+  readonly partsMayFail?: boolean;
+  /** For a part. A backend that schedules in this process sets it. */
+  readonly parent?: MessageInfo['parent'];
+}
+
+/** Its draft has no parts, dedupe key or reply, and belongs to the backend. */
+export interface Part {
+  readonly queue: string;
+  readonly draft: Draft;
 }
 
 export interface Reply {

@@ -1,4 +1,4 @@
-import type { QueueMessage } from '../types/queue.js';
+import type { PartCounts, QueueMessage } from '../types/queue.js';
 import type { Draft } from './backend.js';
 import type { History, Meta } from './message.js';
 
@@ -72,6 +72,7 @@ export abstract class Lease {
   abstract readonly publishedAt: number;
   abstract readonly meta: Meta | undefined;
   abstract readonly group: string | undefined;
+  abstract readonly parts: PartCounts | undefined;
   /** What its earlier attempts have left. */
   abstract readonly history: Pick<History, 'lastError' | 'postponed'> | undefined;
   /** The publisher's `attempts`, if it gave any. */

@@ -42,18 +42,19 @@ export interface StoredMessage extends Pick<MessageInfo, 'id' | 'queue' | 'state
   readonly meta: Meta | undefined;
   readonly terms: Every<Terms>;
   readonly history: History;
+  readonly family: Pick<MessageInfo, 'parts' | 'parent'>;
 }
 
 /** A message as users see it. It shares nothing with what is stored, except by way of `unpack`. */
 export function toInfo(message: StoredMessage, unpack: (packed: never) => unknown): MessageInfo {
-  const { attemptsMade, payload, meta, terms, history, ...identity } = message;
+  const { attemptsMade, payload, meta, terms, history, family, ...identity } = message;
   const { progress, result, ...plain } = history;
   const value = (packed: unknown): unknown => (packed === undefined ? packed : unpack(packed as never));
   const attempt = attemptsMade + Number(message.state === 'running');
   return merge<MessageInfo>(
     { ...identity, data: value(payload), attempt, headers: {}, priority: 0 },
     { ...terms, dueAt: message.state === 'delayed' ? terms.dueAt : undefined, dedupeMs: undefined } as Terms,
-    structuredClone({ ...meta, ...plain, postponed: undefined }),
+    structuredClone({ ...meta, ...family, ...plain, postponed: undefined }),
     { progress: value(progress), result: value(result) },
   );
 }

@@ -20,6 +20,10 @@ export function refuse(message: string): Promise<never> {
   return Promise.reject(Object.assign(new UnsupportedFeatureError(message), { statusCode: 400 }));
 }
 
+function percentOf({ parts }: MessageInfo): number {
+  return parts?.total ? Math.floor((100 * (parts.completed + parts.dead + parts.removed)) / parts.total) : 0;
+}
+
 function toJson(message: MessageInfo): QueueJobJson {
   const error = message.error ?? message.lastError;
   const attempts = message.attempts === Infinity ? 'Infinity' : message.attempts;
@@ -29,10 +33,10 @@ function toJson(message: MessageInfo): QueueJobJson {
     name: message.topic ?? message.queue,
     data: displayable(message.data),
     // As `addJob` takes them, because "Duplicate" sends them back.
-    opts: { delay, ...optionsOf(message), attempts },
+    opts: { delay, ...optionsOf(message), attempts, parent: message.parent },
     priority: message.priority,
     deduplicationId: message.dedupeKey,
-    progress: displayable(message.progress) ?? 0,
+    progress: displayable(message.progress) ?? percentOf(message),
     returnvalue: displayable(message.result),
     attemptsMade: message.attempt,
     timestamp: message.publishedAt,

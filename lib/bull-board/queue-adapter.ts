@@ -107,7 +107,11 @@ export class QueueAdapter extends BaseAdapter {
 
   /** Takes the options of `publish`, and the board's own `delay`. */
   async addJob(_name: string, data: unknown, { delay, ...rest }: QueueJobOptions = {}): Promise<QueueJob> {
-    const options: PublishOptions = { delayMs: delay, ...rest };
+    const options: PublishOptions & { parent?: unknown } = { delayMs: delay, ...rest };
+    // "Duplicate" sends back what the board shows. The copy of a part stands alone.
+    delete options.parent;
+    if (options.parts && !Array.isArray(options.parts))
+      return refuse('A message with parts cannot be duplicated. Give "parts" as a list, or leave it out.');
     if (`${options.attempts}` === 'Infinity') options.attempts = Infinity;
     const { id } = await this.engine.publisher.publish(this.name, data, options);
     // A quick handler may have finished it already.

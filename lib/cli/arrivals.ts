@@ -2,6 +2,7 @@
 import type { GroupSetting } from '../backend/local/controls/group-settings.js';
 import { type Body, type Entry, State } from '../backend/local/entry.js';
 import { storedOf } from '../backend/local/inspect.js';
+import type { QueueContext } from '../backend/local/queue-context.js';
 import type { StoredMessage } from '../backend/message.js';
 import { toWholeMs } from '../backend/redis/limits/group-admin.js';
 import { type Death, toJobDraft, toKeyName } from '../backend/redis/protocol.js';
@@ -13,12 +14,29 @@ export interface Arrival {
   readonly source: string;
 }
 
+function sourceOf(queue: string, id: number | string, publishedAt: number): string {
+  return `${toKeyName(queue)}:${id}:${publishedAt}`;
+}
+
+/** A part was published at the same time as its parent, so it can name that even once it has left the folder. */
+function familyOf({ backlog: { families } }: QueueContext, entry: Entry): object {
+  const { parts, parent } = entry.attributes;
+  if (parent) {
+    const source = sourceOf(parent.queue, parent.id, entry.publishedAt);
+    return { parent: { queue: toKeyName(parent.queue), id: parent.id, source } };
+  }
+  if (!parts) return {};
+  const tally = { ...families.countsOf(entry), mayFail: parts.mayFail };
+  return { tally, waits: entry.awaitsParts, partsToCome: [...families.partsOf(entry)].length };
+}
+
 export function arrivalOf(
+  queue: QueueContext,
   entry: Entry,
   body: Body,
   results?: ReadonlyMap<string, string>,
 ): Arrival & Record<string, unknown> {
-  const source = `${toKeyName(entry.queue)}:${entry.id}:${entry.publishedAt}`;
+  const source = sourceOf(entry.queue, entry.id, entry.publishedAt);
   const { time, key = '', keyLost, group, note } = entry.attributes;
   const steps = results && Array.from(results, ([name, result]) => ({ name: toKeyName(name), result }));
   switch (entry.state) {
@@ -45,7 +63,14 @@ export function arrivalOf(
       return { source, kind: 'schedule', name: toKeyName(key), data: body.payload, ...times };
     }
     default:
-      return { source, kind: 'message', keyLost, steps, ...jobOf(storedOf(entry, body)) };
+      return {
+        source,
+        kind: 'message',
+        keyLost,
+        steps,
+        ...familyOf(queue, entry),
+        ...jobOf(storedOf(queue, entry, body)),
+      };
   }
 }
 

@@ -7,7 +7,7 @@ import type { FileStorage } from '../backend/file/file-storage.js';
 import { storedSets } from '../backend/file/sets/file-names.js';
 import { inPieces } from '../common/collections/pieces.js';
 import { readSubscriptions, subscriptionsPath } from '../backend/file/subscriptions.js';
-import { State } from '../backend/local/entry.js';
+import { type Entry, State } from '../backend/local/entry.js';
 import type { LocalQueue } from '../backend/local/local-queue.js';
 import { byId, STORED } from '../backend/local/state-lists.js';
 import { redisBackend } from '../backend/redis/backend.js';
@@ -26,8 +26,8 @@ import { existingFolder, logger } from './storage.js';
 
 const BATCH = { entries: 500, length: 4_000_000 };
 const PROGRESS_MS = 1000;
-/** A step goes with its message. */
-const MOVED = STORED.filter((state) => state !== State.Step);
+/** A step or a tally goes with its message. */
+const MOVED = STORED.filter((state) => state !== State.Step && state !== State.Tally);
 
 type Total = Record<'messages' | 'schedules' | 'subscriptions' | 'setValues', number>;
 
@@ -68,29 +68,35 @@ function progressOf(what: string, total: number): (done: number) => void {
   };
 }
 
-async function moveQueue(
+/** Yields while the next entry is a part whose parent, in another queue, has yet to move. */
+async function* moveQueue(
   queue: LocalQueue,
   { client }: RedisStorage,
   moved: (kind: Arrival['kind']) => void,
-): Promise<void> {
+): AsyncGenerator<void> {
   const { name, backlog, store } = queue;
+  const mustWait = (entry: Entry): boolean => (backlog.families.parentOf(entry)?.queue ?? name) !== name;
   // In order of id, as that is the order within a priority and within a group.
   const entries = backlog.lists.page(MOVED, 0, Infinity).sort(byId);
   const progress = progressOf(`Queue ${show(name)}`, entries.length);
   let removed: string[] = [];
   for (let next = 0; next < entries.length; progress(next)) {
+    while (mustWait(entries[next])) yield;
     const items: Arrival[] = [];
     const batch = [];
     for (
       let length = 0;
-      next < entries.length && batch.length < BATCH.entries && length < BATCH.length;
+      next < entries.length &&
+      batch.length < BATCH.entries &&
+      length < BATCH.length &&
+      !mustWait(entries[next]);
       next++
     ) {
       const body = backlog.load(entries[next]);
       if (!body) continue;
       batch.push(entries[next]);
       const results = backlog.steps.results(entries[next]);
-      items.push(arrivalOf(entries[next], body, results));
+      items.push(arrivalOf(queue, entries[next], body, results));
       for (const result of results?.values() ?? []) length += result.length;
       length += (body.payload as string).length;
     }
@@ -132,11 +138,14 @@ async function moveAll(dir: string, from: FileStorage, to: RedisStorage): Promis
   const total = { messages: 0, schedules: 0, subscriptions: bindings.length, setValues: 0 };
   // Clients may still hold the folder's ids, which must not come to name other messages.
   await to.client.call({ op: 'beginMove', lastId: from.log.recovered.nextId - 1 });
-  for (const queue of from.queues.values()) {
-    await moveQueue(queue, to, (kind) => {
+  from.families.moving = true;
+  const moves = Array.from(from.queues.values(), (queue) =>
+    moveQueue(queue, to, (kind) => {
       if (kind === 'message' || kind === 'schedule') total[`${kind}s`]++;
-    });
-  }
+    }),
+  );
+  // A parent is older than its parts, so some queue can always go on.
+  for (let move; (move = moves.shift());) if (!(await move.next()).done) moves.push(move);
   await to.client.call({ op: 'endMove', bindings });
   for (const path of [subscriptionsPath(dir), declaredQueuesPath(dir)]) rmSync(path, { force: true });
   // Opening the folder has given a file to each set that a crash had left only in the log.

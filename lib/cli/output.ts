@@ -1,7 +1,7 @@
 // Everything here gives lines. Whoever prints one escapes whatever in it could drive the terminal.
 import { inspect } from 'node:util';
-import { clip, printable, titleOf } from '../common/describe.js';
-import type { ErrorInfo, MessageInfo } from '../types/queue.js';
+import { clip, printable, show, titleOf } from '../common/describe.js';
+import type { ErrorInfo, MessageInfo, PartCounts } from '../types/queue.js';
 
 const CELL_LENGTH = 100;
 const FRAME = /^ +at /;
@@ -73,6 +73,14 @@ export function errorLines(error: ErrorInfo, stored: boolean, label = ''): strin
   return [...head, ...frames, ...behind.map((line) => `  ${line}`)];
 }
 
+function partsLine({ total, completed, dead, removed }: PartCounts): string {
+  return `${completed} of ${total} completed, ${dead} dead, ${removed} removed`;
+}
+
+function parentLine({ queue, id }: NonNullable<MessageInfo['parent']>): string {
+  return `message ${id} of queue ${show(queue)}`;
+}
+
 interface MessageRow {
   readonly cells: (string | number)[];
   /** The error, with its causes. */
@@ -84,12 +92,16 @@ export function messageRow({
   publishedAt,
   attempt,
   data,
+  parts,
+  parent,
   lastError,
   error = lastError,
 }: MessageInfo): MessageRow {
   const below = error
     ? errorLines(error, true).flatMap((line) => (FRAME.test(line) ? [] : `    ${line}`))
     : [];
+  if (parts) below.unshift(`    Parts: ${partsLine(parts)}`);
+  if (parent) below.unshift(`    Part of ${parentLine(parent)}`);
   return { cells: [id, time(publishedAt), attempt, brief(data)], below };
 }
 
@@ -106,6 +118,8 @@ export function messageLines(message: MessageInfo): string[] {
   return Object.entries(message).flatMap(([field, value]: [string, unknown]) => {
     let lines = inspect(value, whole).split('\n');
     if (field === 'error' || field === 'lastError') lines = errorLines(value as ErrorInfo, true);
+    else if (field === 'parts') lines = [partsLine(message.parts!)];
+    else if (field === 'parent') lines = [parentLine(message.parent!)];
     else if (field.endsWith('At')) lines = [time(value as number)];
     else if (['id', 'queue', 'state', 'reason'].includes(field)) lines = [value as string];
     return lines.map((line, i) => (i === 0 ? field : '').padEnd(13) + line);

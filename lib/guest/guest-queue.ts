@@ -21,7 +21,13 @@ function refuse(): never {
 
 /** The fields have the names of the publish options, by which the owner checks them. */
 function sendable(draft: Draft): object {
-  return { ...draft, ...draft.meta, meta: undefined, signal: undefined, reply: undefined };
+  const parts = draft.parts?.map((part) => ({ queue: part.queue, draft: sendable(part.draft) }));
+  return { ...draft, ...draft.meta, parts, meta: undefined, signal: undefined, reply: undefined };
+}
+
+function optionsFor(drafts: readonly Draft[]): CallOptions {
+  const signals = [...new Set(drafts.flatMap(({ signal }) => signal ?? []))];
+  return { signals, revision: Number(drafts.some(({ parts }) => parts)) };
 }
 
 /** One queue of the process that owns the folder. */
@@ -37,7 +43,7 @@ export function guestQueue(
 
   /** An answer cannot follow a message from one owner to the next, so it is published only to an application. */
   async function request(draft: Draft, onPart: (stored: unknown) => void): Promise<unknown> {
-    const options = { signals: draft.signal && [draft.signal], endless: true, onPart };
+    const options = { ...optionsFor([draft]), endless: true, onPart };
     for (let waitedMs = 0; host.phase < Phase.Stopped; waitedMs += REQUEST_RETRY_MS) {
       const result = await call<string | false>('request', { draft: sendable(draft) }, options);
       if (result !== false) return decode(result);
@@ -70,11 +76,10 @@ export function guestQueue(
           request(draft, (result) => stored(result as PublishResult)).then(reply.resolve, reply.reject);
         });
       }
-      return call('publish', { draft: sendable(draft) }, { signals: draft.signal && [draft.signal] });
+      return call('publish', { draft: sendable(draft) }, optionsFor([draft]));
     },
     publishMany(drafts) {
-      const signals = [...new Set(drafts.flatMap(({ signal }) => signal ?? []))];
-      return call('publishMany', { drafts: drafts.map(sendable) }, { signals });
+      return call('publishMany', { drafts: drafts.map(sendable) }, optionsFor(drafts));
     },
     async get(id) {
       const packed = await call<object | null>('get', { id });

@@ -7,7 +7,13 @@ import { inPieces } from '../common/collections/pieces.js';
 import { onAbort } from '../common/runtime/abort.js';
 import { adminOf, type CallName, forEachCall } from '../queue/admin.js';
 import { checkHeaders } from '../queue/headers.js';
-import { checkPublishOptions, type GivenOptions, toDraft } from '../queue/publish-options.js';
+import {
+  checkPartOptions,
+  checkPublishOptions,
+  type GivenOptions,
+  partsOf,
+  toDraft,
+} from '../queue/publish-options.js';
 import type { Sets } from '../set/sets.js';
 import type { Health, QueueInfo, MessageHeaders, MessageState } from '../types/queue.js';
 import { packFields, packValue } from './protocol.js';
@@ -48,18 +54,31 @@ const payload: check.Rule = (value, path) => {
 };
 
 /** A draft as a guest sends it: the publish options, with `dueAt` and `latest` in place of theirs. */
-type SentDraft = GivenOptions & Pick<Draft, 'payload' | 'dueAt' | 'latest'>;
+type SentDraft = Omit<GivenOptions, 'parts'> &
+  Pick<Draft, 'payload' | 'dueAt' | 'latest'> & { parts?: { queue: string; draft: SentDraft }[] };
 
-const draft: check.Rule = (value, path) => {
-  const fields = value as Record<string, unknown>;
-  // JSON has no Infinity.
-  for (const name in fields) if (fields[name] === null) fields[name] = Infinity;
-  const { payload: text, dueAt = 0, latest = false, ...options } = fields;
-  payload(text, path);
-  check.numberRule('a time', (n) => Math.abs(n) <= 8.64e15)(dueAt, path);
-  check.boolean(latest, path);
+const draftWith =
+  (checkOptions: check.Rule): check.Rule =>
+  (value, path) => {
+    const fields = value as Record<string, unknown>;
+    // JSON has no Infinity.
+    for (const name in fields) if (fields[name] === null) fields[name] = Infinity;
+    const { payload: text, dueAt = 0, latest = false, ...options } = fields;
+    payload(text, path);
+    check.numberRule('a time', (n) => Math.abs(n) <= 8.64e15)(dueAt, path);
+    check.boolean(latest, path);
+    checkOptions(options, path);
+  };
+
+const checkParts = partsOf(
+  check.shape({ queue: check.name, draft: draftWith(checkPartOptions) }, ['queue', 'draft']),
+);
+
+const draft = draftWith((value, path) => {
+  const { parts, ...options } = value as SentDraft;
+  if (parts !== undefined) checkParts(parts, `${path}.parts`);
   checkPublishOptions(options, path);
-};
+});
 
 function method<Args>(
   rules: check.Rules<Args>,
@@ -115,10 +134,11 @@ function withinLimit({ served }: Call, text: unknown): string {
 
 function accept(call: Call, sent: SentDraft): Draft {
   const { dueAt, latest } = sent;
+  const parts = sent.parts?.map((part) => ({ queue: part.queue, draft: accept(call, part.draft) }));
   return {
-    ...toDraft(withinLimit(call, sent.payload), sent, call.served.host.clock.now()),
+    ...toDraft(withinLimit(call, sent.payload), sent, call.served.host.clock.now(), parts),
     dueAt,
-    latest,
+    latest: latest && !parts,
     signal: call.signal,
   };
 }

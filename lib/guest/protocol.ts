@@ -7,7 +7,7 @@ import type { ErrorInfo } from '../types/queue.js';
 
 /** Both sides must have the same. Every version begins with a hello that names it. */
 export const VERSION = 1;
-/** Counts the additions to this version, which a guest sends only to an owner that has them. 1 has groups. */
+/** Counts the additions to this version, which a guest sends only to an owner that has them. 1 has groups and parts. */
 export const REVISION = 1;
 
 const MIB = 1024 * 1024;

@@ -34,10 +34,11 @@ export class Message implements QueueMessage {
     this.postponed = lease.history?.postponed ?? 0;
     this.group = lease.group;
     this.publishedAt = lease.publishedAt;
-    const { meta } = lease;
+    const { meta, parts } = lease;
     this.headers = meta?.headers === undefined ? NO_HEADERS : { ...meta.headers };
     this.#lease = lease;
     if (meta?.topic !== undefined) Object.assign(this, { topic: meta.topic });
+    if (parts !== undefined) Object.assign(this, { parts });
     return spreadable(this);
   }
 

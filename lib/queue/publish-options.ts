@@ -1,5 +1,5 @@
 import { types } from 'node:util';
-import type { Draft } from '../backend/backend.js';
+import type { Draft, Part } from '../backend/backend.js';
 import type { Every, Terms } from '../backend/message.js';
 import * as check from '../common/check.js';
 import type { MessageInfo, MessageRef, PublishItem, PublishOptions } from '../types/queue.js';
@@ -11,6 +11,7 @@ export type GivenItem<T = unknown> = PublishItem<T, string | undefined>;
 
 const MAX_KEY_LENGTH = 2000;
 const MAX_PRIORITY = 1000;
+const MAX_PARTS = 100_000;
 /** The last moment a `Date` can hold. */
 const MAX_TIME = 8.64e15;
 
@@ -20,16 +21,13 @@ export const checkKey = check.rule(
   (value) => typeof value === 'string' && value !== '' && value.length <= MAX_KEY_LENGTH,
 );
 
-const publishRules: check.Rules<PublishOptions> = {
+const partRules = {
   delayMs: check.numberRule('a finite number of milliseconds', Number.isFinite),
   at: check.rule('a valid Date', (value) => types.isDate(value) && !Number.isNaN(value.getTime())),
   priority: check.numberRule(
     `a whole number from -${MAX_PRIORITY} to ${MAX_PRIORITY}`,
     (n) => Number.isInteger(n) && Math.abs(n) <= MAX_PRIORITY,
   ),
-  dedupeKey: checkKey,
-  dedupe: check.oneOf('latest'),
-  dedupeMs: check.duration,
   attempts: check.countOrInfinity,
   group: checkKey,
   headers: checkHeaders,
@@ -37,6 +35,26 @@ const publishRules: check.Rules<PublishOptions> = {
     'an AbortSignal',
     (value) => typeof (value as AbortSignal)?.throwIfAborted === 'function',
   ),
+};
+
+export const checkPartOptions = check.shape(partRules);
+
+/** Too many are refused unread. */
+export function partsOf(part: check.Rule): check.Rule {
+  return (value, path) => {
+    if (Array.isArray(value) && value.length > MAX_PARTS)
+      check.refuse(`${path}.length`, value.length, `at most ${MAX_PARTS}`);
+    check.listOf(part)(value, path);
+  };
+}
+
+const publishRules: check.Rules<PublishOptions> = {
+  ...partRules,
+  dedupeKey: checkKey,
+  dedupe: check.oneOf('latest'),
+  dedupeMs: check.duration,
+  parts: partsOf(check.shape({ queue: check.name, data: check.anything, ...partRules }, ['queue'])),
+  partsMayFail: check.boolean,
 };
 
 /** The publish options that `get` shows of a message. */
@@ -60,14 +78,20 @@ export function toMessageRef(given: MessageRef): MessageRef {
 }
 
 /** `options` have passed the check of their shape; this refuses those that contradict each other. */
-export function toDraft(payload: unknown, options: GivenOptions, now: number): Draft & Every<Terms> {
-  const { delayMs, at, dedupeKey, dedupe, dedupeMs, signal } = options;
+export function toDraft(
+  payload: unknown,
+  options: Omit<GivenOptions, 'parts'>,
+  now: number,
+  parts?: readonly Part[],
+): Draft & Every<Terms> {
+  const { delayMs, at, dedupeKey, dedupe, dedupeMs, signal, partsMayFail } = options;
   if (at && delayMs !== undefined) check.refuse('at', at, 'left out when delayMs is given');
   if (dedupeKey === undefined && (dedupe ?? dedupeMs) !== undefined) {
     check.refuse(dedupe ? 'dedupe' : 'dedupeMs', dedupe ?? dedupeMs, 'given together with a dedupeKey');
   }
+  if (partsMayFail && !parts) check.refuse('partsMayFail', true, 'given together with parts');
   signal?.throwIfAborted();
-  return {
+  const draft = {
     payload,
     meta: options.headers && { headers: toHeaders(options.headers) },
     dueAt: delayMs === undefined ? at?.getTime() : Math.min(now + Math.max(0, Math.ceil(delayMs)), MAX_TIME),
@@ -79,4 +103,12 @@ export function toDraft(payload: unknown, options: GivenOptions, now: number): D
     group: options.group,
     signal,
   };
+  if (!parts) return draft;
+  for (const [name, value] of Object.entries({ dedupe, delayMs, at })) {
+    if (value !== undefined) check.refuse(name, value, 'left out when parts are given');
+  }
+  // They wait for room together.
+  const signals = new Set(parts.flatMap((part) => part.draft.signal ?? []));
+  const either = signals.size > 0 ? AbortSignal.any([...signals, ...(signal ? [signal] : [])]) : signal;
+  return { ...draft, parts, partsMayFail, signal: either };
 }

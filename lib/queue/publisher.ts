@@ -17,6 +17,8 @@ function withHeaders(draft: Draft, call: PublishCall | undefined): Draft {
   // A middleware may have waited.
   draft.signal?.throwIfAborted();
   const headers = call && toHeaders(draft.meta?.headers, call);
+  const parts = call && draft.parts?.map((part) => ({ ...part, draft: withHeaders(part.draft, call) }));
+  if (parts) draft = { ...draft, parts };
   return headers ? { ...draft, meta: { ...draft.meta, headers } } : draft;
 }
 
@@ -41,7 +43,7 @@ export class Publisher {
     this.queues.find(name);
     checkPublishItems(items, 'publishMany items');
     const now = this.host.clock.now();
-    const drafts = items.map((item) => toDraft(this.storage.pack(item.data), item, now));
+    const drafts = items.map((item) => this.checkedDraft(item.data, item, now));
     return this.middleware.publish('queue', name, drafts.length, (call) =>
       this.queues.get(name).publishMany(drafts.map((draft) => withHeaders(draft, call))),
     );
@@ -77,6 +79,14 @@ export class Publisher {
   private draft(data: unknown, options: GivenOptions | undefined): Draft {
     if (options === undefined) return { payload: this.storage.pack(data), meta: undefined };
     checkPublishOptions(options, 'publish options');
-    return toDraft(this.storage.pack(data), options, this.host.clock.now());
+    return this.checkedDraft(data, options, this.host.clock.now());
+  }
+
+  private checkedDraft(data: unknown, options: GivenOptions, now: number): Draft {
+    const parts = options.parts?.map((part) => ({
+      queue: this.queues.find(part.queue).name,
+      draft: this.checkedDraft(part.data, part, now),
+    }));
+    return toDraft(this.storage.pack(data), options, now, parts);
   }
 }

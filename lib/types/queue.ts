@@ -1,3 +1,5 @@
+import type { QueueData, QueueName } from './names.js';
+
 /** A string map that travels with a message. */
 export type MessageHeaders = Readonly<Record<string, string>>;
 
@@ -16,6 +18,8 @@ export interface QueueMessage<T = unknown> {
   readonly maxAttempts?: number;
   /** How often it has thrown `RetryLater`. A handler always gets it, too. */
   readonly postponed?: number;
+  /** For a message that was published with `parts`. */
+  readonly parts?: PartCounts;
   readonly group?: string;
   /** Epoch milliseconds. For a schedule's run, the time for which it was planned. */
   readonly publishedAt: number;
@@ -135,6 +139,24 @@ export interface PublishOptions<Header = string> {
   headers?: Readonly<Record<string, Header>>;
   /** Stops waiting for room, or for the result of `request`. Default none. */
   signal?: AbortSignal;
+  /** Up to 100,000 messages that are stored with this one, and for which it waits. Default none. */
+  parts?: readonly Part<Header>[];
+  /** Whether it runs even if some of its `parts` are dead or removed. Default false: it is then dead. */
+  partsMayFail?: boolean;
+}
+
+/** A message for which another waits. */
+export type Part<Header = string> = {
+  [Q in QueueName]: { queue: Q; data: QueueData<Q> };
+}[QueueName] &
+  Omit<PublishOptions<Header>, 'parts' | 'partsMayFail' | 'dedupeKey' | 'dedupe' | 'dedupeMs'>;
+
+/** How a message's parts have ended. The rest of `total` are unfinished. */
+export interface PartCounts {
+  total: number;
+  completed: number;
+  dead: number;
+  removed: number;
 }
 
 export interface PublishItem<T = unknown, Header = string> extends PublishOptions<Header> {
@@ -216,7 +238,11 @@ export interface MessageInfo<T = unknown> {
   group?: string;
   /** For a message of a durable subscription. */
   topic?: string;
-  /** For a delayed message: when it may start, in epoch milliseconds. */
+  /** For a message that was published with `parts`. */
+  parts?: PartCounts;
+  /** For a part: the message that it was published with. */
+  parent?: { queue: string; id: string };
+  /** For a delayed message, unless it waits for parts: when it may start, in epoch milliseconds. */
   dueAt?: number;
   /** When its latest attempt began, in epoch milliseconds. */
   startedAt?: number;

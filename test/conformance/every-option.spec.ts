@@ -103,6 +103,30 @@ const CASES: Record<keyof PublishOptions, Case> = {
     handler: ({ headers }) => expect(headers).toEqual({ trace: '词' }),
     ran: ['traced'],
   },
+  parts: {
+    items: [
+      { data: 'whole', priority: 1, parts: [{ queue: 'q', data: 'part', headers: { trace: '词' } }] },
+      { data: 'waiting', parts: [{ queue: 'originals', data: 'elsewhere' }] },
+    ],
+    shown: [
+      { state: 'delayed', parts: { total: 1, completed: 0, dead: 0, removed: 0 } },
+      { data: 'part', headers: { trace: '词' }, parent: { queue: 'q' } },
+      { state: 'delayed' },
+    ],
+    ran: ['part', 'whole'],
+    async afterwards(mq) {
+      const [[part], [{ id }]] = [await mq.list('originals', 'ready'), await mq.list('q', 'delayed')];
+      expect(part.parent).toEqual({ queue: 'q', id });
+      await mq.cancel('q', id);
+      expect(await mq.get('originals', part.id)).toBeUndefined();
+    },
+  },
+  partsMayFail: {
+    items: [{ data: 'whole', partsMayFail: true, parts: [{ queue: 'q', data: 'part', attempts: 1 }] }],
+    shown: [{ state: 'delayed' }, { attempts: 1 }],
+    handler: ({ data }) => data === 'part' && Promise.reject(new Error('No')),
+    ran: ['part', 'whole'],
+  },
   signal: {
     // It is not stored, and must not get in the way of what is.
     items: [{ data: 'stored', signal: new AbortController().signal }],
@@ -219,5 +243,5 @@ describe(`an option survives the dashboard's "Duplicate"`, () =>
       return (await view('originals')).jobs[0].opts;
     }),
     // It copies what `get` shows.
-    ['dedupe', 'dedupeMs'],
+    ['dedupe', 'dedupeMs', 'parts', 'partsMayFail'],
   ));

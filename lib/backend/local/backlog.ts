@@ -3,6 +3,7 @@ import type { PublishResult } from '../../types/queue.js';
 import type { Draft, Host } from '../backend.js';
 import type { Ending } from '../lease.js';
 import { DedupeKeys } from './controls/dedupe-keys.js';
+import type { Families } from './controls/families.js';
 import { Groups } from './controls/groups.js';
 import { type Removal, Replies } from './controls/replies.js';
 import { Steps } from './controls/steps.js';
@@ -52,6 +53,7 @@ export class Backlog {
     /** Asks for a tick of the queue. */
     private readonly wake: () => void,
     private readonly backlogOf: (queue: string) => Backlog,
+    readonly families: Families,
   ) {
     this.keys = new DedupeKeys(host.clock, (entry) => this.delete(entry));
     this.steps = new Steps(this, store);
@@ -78,6 +80,7 @@ export class Backlog {
       entry.turn = ++this.turns;
       this.enter(entry, attributesOf(draft));
       this.keys.add(entry);
+      if (draft.parts) this.families.add(entry, draft.parts);
     } else if (draft.latest) {
       replacements.set(result, this.replace(duplicate, draft));
     } else {
@@ -143,7 +146,7 @@ export class Backlog {
 
   /** The one way in which a message ends. `body` is what to keep of it, unless it is `Gone`. */
   finish(entry: Entry, state: Final, ending: Ending | Removal, body?: Body): void {
-    const { group, attempts } = entry.attributes;
+    const { group, attempts, parts, parent } = entry.attributes;
     this.unfinished--;
     if (this.keys.free(entry) && ending.type === 'completed') this.keepKey(entry);
     if (state === State.Gone) {
@@ -151,7 +154,8 @@ export class Backlog {
     } else {
       entry.body = body;
       if (state === State.Completed) this.steps.clear(entry);
-      this.save(entry, state, { attempts: attempts + 1, time: this.host.clock.now(), behind: undefined });
+      const made = entry.awaitsParts ? attempts : attempts + 1;
+      this.save(entry, state, { attempts: made, time: this.host.clock.now(), behind: undefined });
     }
     if (group !== undefined && !entry.lease) this.groups.advance(group);
     if (ending.publishes) {
@@ -160,6 +164,7 @@ export class Backlog {
     }
     const answer = this.replies.take(entry, ending);
     if (answer) this.store.committer.afterStored(answer);
+    if (parts ?? parent) this.families.ended(entry, ending.type);
   }
 
   /** The entry's handler has settled, so it, or the next of its group, may run. */
@@ -179,14 +184,20 @@ export class Backlog {
     if (running) entry.lease!.abort(error ?? new CancelledError());
   }
 
-  /** Gives a dead message a fresh start, at its old place in the order. */
   revive(entry: Entry): void {
+    if (entry.attributes.parts ?? entry.attributes.parent) this.families.revive(entry);
+    else this.restart(entry);
+  }
+
+  /** Gives a dead message a fresh start, at its old place in the order. Tells whether it could be read. */
+  restart(entry: Entry, time = this.host.clock.now()): boolean {
     const keyLost = this.keys.ownerOf(entry.attributes.key) && true;
     const { attributes } = entry;
     const differs = attributes.keyLost !== keyLost || attributes.overruns !== undefined;
-    if (differs && !this.amend(entry, { keyLost, overruns: undefined })) return;
-    this.enter(entry, withChange(entry.attributes, { time: this.host.clock.now(), attempts: 0, crashes: 0 }));
+    if (differs && !this.amend(entry, { keyLost, overruns: undefined })) return false;
+    this.enter(entry, withChange(entry.attributes, { time, attempts: 0, crashes: 0 }));
     this.changed(entry);
+    return true;
   }
 
   /** The entry's body. If that is damaged on disk, removes the entry and gives `undefined`. */
@@ -255,6 +266,7 @@ export class Backlog {
   }
 
   private delete(entry: Entry): void {
+    if (entry.attributes.parts ?? entry.attributes.parent) this.families.deleting(entry);
     this.move(entry, State.Gone);
     this.keys.delete(entry);
     this.steps.clear(entry);
@@ -273,6 +285,8 @@ export class Backlog {
     const restoreSteps = this.steps.clear(entry);
     const apply = (newBody: Body | undefined, change: Partial<Attributes>): void => {
       entry.body = newBody;
+      // Only its parts decide when a parent stops waiting for them.
+      if (time === Infinity || entry.awaitsParts) change = { ...change, time: entry.attributes.time };
       if (entry.waiting) this.enqueue(entry, withChange(entry.attributes, change));
       else this.lists.move(entry, entry.state, withChange(entry.attributes, change));
     };

@@ -1,3 +1,5 @@
+import type { MessageInfo } from '../../types/queue.js';
+import type { Draft } from '../backend.js';
 import type { Lease } from '../lease.js';
 import type { Every, History, Meta, Terms } from '../message.js';
 
@@ -25,14 +27,16 @@ export const State = {
   Group: 12,
   /** A finished step of a message. Its payload is the result. */
   Step: 13,
-  Gone: 14,
+  /** How the parts of one message have ended. */
+  Tally: 14,
+  Gone: 15,
 } as const;
 export type State = (typeof State)[keyof typeof State];
 
 /** What scheduling goes by. Immutable, so that all plain messages can share one and stay small. */
 export interface Attributes {
   readonly priority: number;
-  /** Epoch ms at which it is due, or at which it finished; 0 for "at once". */
+  /** Epoch ms at which it is due, or at which it finished; 0 for "at once", and `Infinity` while it waits for parts. */
   readonly time: number;
   /** Attempts that have ended. */
   readonly attempts: number;
@@ -47,12 +51,14 @@ export interface Attributes {
   /** The publisher's `attempts` and `dedupeMs`. */
   readonly maxAttempts?: number;
   readonly dedupeMs?: number;
-  /** The message that a `Key` is left from, or that a `Step` belongs to. */
+  /** The message that a `Key` is left from, or that a `Step` or a `Tally` belongs to. */
   readonly messageId?: number;
   /** It has gone behind the ready messages: to this priority and, within its group, to the place of this id. */
   readonly behind?: { readonly priority: number; readonly id?: number };
-  /** What a `Window` or a `Group` holds. */
+  /** What a `Window`, a `Group` or a `Tally` holds. */
   readonly note?: object;
+  readonly parts?: { readonly total: number; readonly mayFail?: boolean };
+  readonly parent?: MessageInfo['parent'];
 }
 
 export const PLAIN: Attributes = {
@@ -70,8 +76,11 @@ export const PLAIN: Attributes = {
  */
 function compact(attributes: Attributes): Attributes {
   const { priority, time, attempts, crashes, key, group } = attributes;
-  const { maxAttempts, dedupeMs, keyLost, overruns, messageId, behind, note } = attributes;
-  if ((maxAttempts ?? dedupeMs ?? keyLost ?? overruns ?? messageId ?? behind ?? note) === undefined) {
+  const { maxAttempts, dedupeMs, keyLost, overruns, messageId, behind, note, parts, parent } = attributes;
+  if (
+    (maxAttempts ?? dedupeMs ?? keyLost ?? overruns ?? messageId ?? behind ?? note ?? parts ?? parent) ===
+    undefined
+  ) {
     return { priority, time, attempts, crashes, key, group };
   }
   return {
@@ -88,6 +97,8 @@ function compact(attributes: Attributes): Attributes {
     messageId,
     behind,
     note,
+    parts,
+    parent,
   } satisfies Every<Attributes>;
 }
 
@@ -95,14 +106,30 @@ export function withChange(old: Attributes, change: Partial<Attributes> | undefi
   return change === undefined ? old : compact({ ...old, ...change });
 }
 
-export function attributesOf(terms: Terms): Attributes {
-  const { priority = 0, dueAt: time = 0, dedupeKey: key, group, attempts: maxAttempts, dedupeMs } = terms;
-  if (priority === 0 && time === 0 && (key ?? group ?? maxAttempts) === undefined) return PLAIN;
-  return compact({ priority, time, attempts: 0, crashes: 0, key, group, maxAttempts, dedupeMs });
+export function attributesOf(draft: Draft): Attributes {
+  const { priority = 0, dueAt: time = 0, dedupeKey: key, group, attempts: maxAttempts, dedupeMs } = draft;
+  const { parts, parent } = draft;
+  if (priority === 0 && time === 0 && (key ?? group ?? maxAttempts ?? parts ?? parent) === undefined)
+    return PLAIN;
+  const attributes = compact({
+    priority,
+    time,
+    attempts: 0,
+    crashes: 0,
+    key,
+    group,
+    maxAttempts,
+    dedupeMs,
+    parent,
+  });
+  const total = parts?.length;
+  if (total === undefined) return attributes;
+  return withChange(attributes, { time: total && Infinity, parts: { total, mayFail: draft.partsMayFail } });
 }
 
 export function termsOf({ priority, time, key, group, maxAttempts, dedupeMs }: Attributes): Every<Terms> {
-  return { priority, dueAt: time || undefined, dedupeKey: key, group, attempts: maxAttempts, dedupeMs };
+  const dueAt = time === 0 || time === Infinity ? undefined : time;
+  return { priority, dueAt, dedupeKey: key, group, attempts: maxAttempts, dedupeMs };
 }
 
 /** What scheduling does not need, and so can stay on disk. */
@@ -158,6 +185,10 @@ export class Entry {
 
   get waiting(): boolean {
     return this.state < State.Running;
+  }
+
+  get awaitsParts(): boolean {
+    return this.state === State.Delayed && this.attributes.time === Infinity;
   }
 
   /** When it was published, or fell due if that is later. */

@@ -101,13 +101,14 @@ function readPage(queue: QueueContext, entries: readonly Entry[]): MessageInfo[]
   return page;
 }
 
-export function infoOf({ backlog, store }: QueueContext, entry: Entry, body: Body): MessageInfo {
-  const info = toInfo(storedOf(entry, body), (packed) => store.serializer.unpack(packed));
+export function infoOf(queue: QueueContext, entry: Entry, body: Body): MessageInfo {
+  const { backlog, store } = queue;
+  const info = toInfo(storedOf(queue, entry, body), (packed) => store.serializer.unpack(packed));
   const steps = backlog.steps.names(entry);
   return steps ? { ...info, steps } : info;
 }
 
-export function storedOf(entry: Entry, body: Body): StoredMessage {
+export function storedOf({ backlog }: QueueContext, entry: Entry, body: Body): StoredMessage {
   const { id, queue, publishedAt, attributes } = entry;
   return {
     id: `${id}`,
@@ -118,6 +119,7 @@ export function storedOf(entry: Entry, body: Body): StoredMessage {
     payload: body.payload,
     meta: body.meta,
     terms: termsOf(attributes),
+    family: { parts: backlog.families.countsOf(entry), parent: attributes.parent },
     history: historyOf(entry, body),
   };
 }

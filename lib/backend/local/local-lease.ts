@@ -1,4 +1,5 @@
 import { describeError } from '../../common/describe.js';
+import type { PartCounts } from '../../types/queue.js';
 import type { Worker } from '../backend.js';
 import { reportLostResult } from '../errors.js';
 import { Lease, type Outcome, type Retry, type StepStore } from '../lease.js';
@@ -62,6 +63,10 @@ export class LocalLease extends Lease implements EntryLease {
 
   get group(): string | undefined {
     return this.entry.attributes.group;
+  }
+
+  get parts(): PartCounts | undefined {
+    return this.queue.backlog.families.countsOf(this.entry);
   }
 
   get history(): Body['details'] {

@@ -26,6 +26,7 @@ import { hasConsumerError, removedWhileWaitingError } from '../errors.js';
 import { Backlog } from './backlog.js';
 import type { Tickable } from './committer.js';
 import type { Capacity } from './controls/capacity.js';
+import type { Families } from './controls/families.js';
 import { GroupSettings } from './controls/group-settings.js';
 import { Pauses } from './controls/pauses.js';
 import type { Quarantine } from './controls/quarantine.js';
@@ -69,8 +70,9 @@ export class LocalQueue implements BackendQueue, LeaseContext, Tickable {
     quarantine: Quarantine,
     recovered: Iterable<Entry>,
     backlogOf: (queue: string) => Backlog,
+    families: Families,
   ) {
-    this.backlog = new Backlog(name, host, store, this.wake, backlogOf);
+    this.backlog = new Backlog(name, host, store, this.wake, backlogOf, families);
     for (const entry of recovered) this.backlog.restore(entry);
     this.backlog.steps.restore();
     this.groupSettings = new GroupSettings(this);
@@ -127,7 +129,8 @@ export class LocalQueue implements BackendQueue, LeaseContext, Tickable {
   }
 
   publish(draft: Draft): Promise<PublishResult> {
-    if (this.settings.maxSize !== Infinity) return this.publishMany([draft]).then(([result]) => result);
+    if (this.settings.maxSize !== Infinity || draft.parts)
+      return this.publishMany([draft]).then(([result]) => result);
     this.store.assertAccepting();
     return this.store.committer.stored(this.backlog.add(draft), this.backlog.undoAdd);
   }
@@ -150,7 +153,8 @@ export class LocalQueue implements BackendQueue, LeaseContext, Tickable {
     // If nothing else can run, it is at best behind the first delayed message.
     const moving = lists.total([State.Ready, State.Interrupted, State.Running]) > 0;
     const delayed = entry?.state === State.Delayed ? entry : moving ? undefined : lists.first(State.Delayed);
-    const dueAt = Math.max(delayed?.attributes.time ?? 0, lists.first(State.Hold)?.attributes.time ?? 0);
+    const delayedUntil = delayed && !delayed.awaitsParts ? delayed.attributes.time : 0;
+    const dueAt = Math.max(delayedUntil, lists.first(State.Hold)?.attributes.time ?? 0);
     const { waitMs } = this.throttle;
     const { clock } = this.host;
     const parkedMs = group === undefined ? 0 : groups.parkedUntil(group) - clock.uptime();
@@ -206,7 +210,11 @@ export class LocalQueue implements BackendQueue, LeaseContext, Tickable {
   promote(message: MessageRef | undefined): Promise<number> {
     const time = this.host.clock.now();
     if (message === undefined) this.pauses.endHold();
-    return this.each(STATES_OF.delayed, message, (entry) => this.backlog.requeue(entry, { time }));
+    return this.each(
+      STATES_OF.delayed,
+      message,
+      (entry) => !entry.awaitsParts && this.backlog.requeue(entry, { time }),
+    );
   }
 
   async removeAll(): Promise<void> {
@@ -241,18 +249,20 @@ export class LocalQueue implements BackendQueue, LeaseContext, Tickable {
     return entry?.queue === this.name ? entry : undefined;
   }
 
-  /** Acts on one message, on some, or on all that are in `states` now, and counts them. */
+  /** Acts on one message, on some, or on all that are in `states` now, and counts them unless `act` gives false. */
   private async each(
     states: readonly State[],
     message: MessageRef | Entry[] | undefined,
-    act: (entry: Entry) => void,
+    act: (entry: Entry) => void | false,
   ): Promise<number> {
-    const entries =
+    let entries =
       message === undefined
         ? this.backlog.lists.page(states, 0, Infinity)
         : Array.isArray(message)
           ? message
           : [this.find(message)];
+    // Parents go first, or the removal of their parts would end them.
+    if (this.backlog.families.any) entries = entries.filter((entry) => entry?.awaitsParts).concat(entries);
     const { committer } = this.store;
     let count = 0;
     this.bulkOperations++;
@@ -261,8 +271,7 @@ export class LocalQueue implements BackendQueue, LeaseContext, Tickable {
         if (this.host.phase === Phase.Closed) throw new ClosedError();
         for (const entry of entries.slice(start, start + SLICE)) {
           if (!entry || !states.includes(entry.state)) continue;
-          act(entry);
-          count++;
+          if (act(entry) !== false) count++;
         }
         // On a failing disk the rest is changed in one go, and stored when the disk recovers.
         if (start + SLICE < entries.length && !committer.failing) await committer.stored(0).catch(() => {});

@@ -15,6 +15,7 @@ import {
 import { warnOfUndeclared } from '../errors.js';
 import { RETRY_MS } from './committer.js';
 import { Capacity } from './controls/capacity.js';
+import { Families } from './controls/families.js';
 import { Quarantine } from './controls/quarantine.js';
 import { type Entry, State } from './entry.js';
 import { overviewOf } from './inspect.js';
@@ -34,8 +35,9 @@ export function copying(host: Host): Serializer {
 export abstract class LocalStorage implements Storage {
   abstract readonly location: string;
   readonly store: Store;
+  readonly families: Families;
   readonly queues = new Map<string, LocalQueue>();
-  private readonly capacity = new Capacity();
+  private readonly capacity = new Capacity((name) => this.stored(name));
   private readonly quarantine = new Quarantine();
   private readonly idleWaiters: ((waitMs: number) => void)[] = [];
   /** The queues that were busy at the last look through all. */
@@ -48,7 +50,10 @@ export abstract class LocalStorage implements Storage {
     log: MessageLog | undefined,
   ) {
     this.store = new Store(host, serializer, log, () => this.checkIdle());
-    for (const [name, entries] of this.store.recover()) this.addQueue(name, entries);
+    this.families = new Families(this.store, (name) => this.stored(name));
+    const recovered = this.store.recover();
+    for (const [name, entries] of recovered) this.addQueue(name, entries);
+    for (const entries of recovered.values()) this.families.restore(entries);
     log?.attach((entries) => this.rewrite(entries));
   }
 
@@ -114,6 +119,7 @@ export abstract class LocalStorage implements Storage {
 
   async phaseChanged(): Promise<void> {
     if (!this.booted && this.host.phase <= Phase.Running && !this.host.guest) this.warnOfUndeclared();
+    if (!this.booted) this.families.mend();
     this.booted = true;
     for (const queue of this.queues.values()) queue.phaseChanged();
     this.checkIdle();
@@ -144,6 +150,7 @@ export abstract class LocalStorage implements Storage {
       quarantine,
       recovered,
       (other) => this.stored(other).backlog,
+      this.families,
     );
     this.queues.set(name, queue);
     return queue;

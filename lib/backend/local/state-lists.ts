@@ -26,6 +26,7 @@ const ORDERS = [
   byTime,
   // The ids of controls count down.
   (a: Entry, b: Entry): number => byId(b, a),
+  byId,
 ];
 
 /** The states whose messages count as `ready`, in the order in which they would start. */

@@ -4,12 +4,33 @@ export const MOVE = /* lua */ `
 local arrivedKey = root .. ':moving'
 local arrivals = {}
 
+-- For each parent whose parts have not all arrived: its new id, and how many are still to come.
+local parentsKey = root .. ':moving-parents'
+
+-- A part whose parent is gone goes on naming the old id, which no job has.
+local function createPart(q, draft, parent)
+  local id, left = string.match(call('HGET', parentsKey, parent.source) or '', '(%d+) (%d+)')
+  draft.partOf = parent.queue .. ':' .. (id or parent.id)
+  if left == '1' then call('HDEL', parentsKey, parent.source) end
+  if left and left ~= '1' then call('HSET', parentsKey, parent.source, id .. ' ' .. left - 1) end
+  local key = id and queue(parent.queue)[id]
+  local spans = key and call('HGET', key, 'spans')
+  if not spans then return create(q, draft) end
+  spans = cjson.decode(spans)
+  local own = parts.add(q, draft, spans)
+  call('HSET', key, 'spans', cjson.encode(spans))
+  return own
+end
+
 function arrivals.message(q, item)
   local draft = item.draft
+  draft.tally, draft.waits = item.tally, item.waits
   local key, group = draft.dedupeKey, draft.group
   if item.finished or item.keyLost or duplicateOf(q, draft) then draft.dedupeKey = nil end
   if item.finished then draft.group = nil end
-  local id = create(q, draft)
+  local id = item.parent and createPart(q, draft, item.parent) or create(q, draft)
+  if item.tally then call('HSET', q[id], 'spans', '{}') end
+  if item.tally and item.partsToCome > 0 then call('HSET', parentsKey, item.source, id .. ' ' .. item.partsToCome) end
   if key then call('HSET', q[id], 'deid', key) end
   for field, value in pairs(item.fields) do call('HSET', q[id], field, value) end
   for _, step in ipairs(item.steps or {}) do steps.add(q, id, step.name, step.result) end

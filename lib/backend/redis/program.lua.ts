@@ -14,6 +14,7 @@ import { CAPACITY } from './queue/capacity.lua.js';
 import { DEDUPE } from './queue/dedupe.lua.js';
 import { GROUPS } from './queue/groups.lua.js';
 import { INSPECT } from './queue/inspect.lua.js';
+import { PARTS } from './queue/parts.lua.js';
 import { PINS } from './queue/pins.lua.js';
 import { PLACES } from './queue/places.lua.js';
 import { PUBLISH } from './queue/publish.lua.js';
@@ -46,17 +47,21 @@ local instance = string.match(session, '%x+$')
 local ops, queues = {}, {}
 
 local hadBindingsKey, idFloorKey = root .. ':has-bindings', root .. ':id-floor'
-local format, lastCall, hadBindings, idFloor = unpack(call('MGET', KEYS[1], session, hadBindingsKey, idFloorKey))
+local format, lastCall, hadBindings, idFloor, hasChores =
+  unpack(call('MGET', KEYS[1], session, hadBindingsKey, idFloorKey, root .. ':has-chores'))
 if format and not string.find(format, '^[123]$') then return { err = 'FORMAT ' .. format } end
 
 -- The version of the keys is raised at the first use of what an earlier release would get wrong. 2 is for a group,
--- a job's own attempts, dedupeMs, a queue's hold or an interval. 3 is for totalConcurrency and all limits of groups.
+-- a job's own attempts, dedupeMs, a queue's hold or an interval. 3 is for parts, totalConcurrency and all limits of groups.
 local version = tonumber(format or 1)
 local function raiseFormat(to)
   if version >= to then return end
   version = to
   call('SET', KEYS[1], to)
 end
+
+-- Its functions are in parts.lua.ts. 'cascaded' says that this call has changed jobs other than those it named.
+local parts = { chores = hasChores, counted = {}, cascaded = false }
 
 local KEY_MAKER = { __index = function(q, suffix)
   local key = q[''] .. suffix
@@ -118,6 +123,7 @@ local function answer(replyTo, ending)
 end
 ${SESSION}
 local batch, wanted = cjson.decode(texts[firstText]), {}
+wanted.chores = hasChores
 for i = 1, #batch do
   if type(batch[i]) == 'table' then wanted[batch[i].op] = true end
 end
@@ -163,6 +169,9 @@ for i = 1, #batch do
   answers[i] = result
 end
 -- An error from here on would pass for a refusal, though the operations have run.
+if hasChores and not pcall(ops.chores) then pcall(flushAll) end
+if parts.chores then answers[#answers + 1] = 'true' end
+for _, tell in pairs(parts.counted) do pcall(tell) end
 for name in pairs(readied) do woken[name] = true end
 for name in pairs(woken) do pcall(notify, { type = 'wake', queue = name }) end
 reply[1] = '[' .. table.concat(answers, ',') .. ']'
@@ -175,7 +184,7 @@ const SHARED = [
   ...[INSPECT, WATCH, PUBLISH, INSTANCES, BINDINGS, ACTIONS, ADMISSION, LOCKS],
 ];
 /** No other section needs anything of these. In a block, their names do not count towards the 200 that Lua allows. */
-const PRIVATE = [TAKE, SETTLE, TOPICS, RUNS, UPKEEP, GROUP_ADMIN, QUEUES, SETS, MOVE];
+const PRIVATE = [PARTS, TAKE, SETTLE, TOPICS, RUNS, UPKEEP, GROUP_ADMIN, QUEUES, SETS, MOVE];
 const sections = [...SHARED, ...PRIVATE.map((section) => `do ${section} end`)].join('\n');
 // Lua searches for each local that a new function uses, but not for those from outside the function around it.
 const body = [BULL_FUNCTIONS, onDemand(sections), MAIN].join('\n');
@@ -184,6 +193,6 @@ const source = `${FLAGS}\n${PRELUDE}\nreturn (function() ${body} end)()`;
 /**
  * The one script. Its keys are `<root>:format` and the session's. Its arguments are the channel, `leaseMs`, the
  * time, the numbers of the call before and of this one, a JSON list of operations, and their payloads. It answers
- * with a JSON list that has a result or `{ failed }` for each, and their payloads.
+ * with a JSON list that has a result or `{ failed }` for each and then `true` if chores are left, and their payloads.
  */
 export const PROGRAM = { source, sha: createHash('sha1').update(source).digest('hex') };

@@ -1,7 +1,7 @@
 // What this process and the Lua script say to each other. All but payloads is JSON, and Redis's parser refuses a
 // lone surrogate, so users' text travels either as a key name or inside JSON text of its own.
 import { decode } from '../../common/codec/codec.js';
-import type { ErrorInfo, MessageInfo, MessageRef, MessageState } from '../../types/queue.js';
+import type { ErrorInfo, MessageInfo, MessageRef, MessageState, PartCounts } from '../../types/queue.js';
 import type { Draft } from '../backend.js';
 import { type Meta, type Terms, toInfo } from '../message.js';
 
@@ -75,6 +75,10 @@ export interface Job {
   readonly stepNames?: string[];
   /** How many of its turns as a suspect were cut short. */
   readonly overruns?: string;
+  /** Its `PartCounts` and more, as JSON. */
+  readonly parts?: string;
+  /** The key name of its parent's queue, a colon, and the parent's id. */
+  readonly partOf?: string;
 }
 
 export interface Schedule {
@@ -89,7 +93,12 @@ export interface Schedule {
 }
 
 /** A draft as the script reads it. */
-export type JobDraft = Record<keyof Terms | 'data' | 'meta' | 'latest' | 'replyTo', unknown>;
+export type JobDraft = Record<keyof Terms | 'data' | 'meta' | 'latest' | 'replyTo', unknown> & {
+  parts?: JobDraft[];
+  partsMayFail?: boolean;
+  /** For a part. */
+  queue?: string;
+};
 
 /** Names a job by its id, or by the key name of its dedupe key. */
 export type Lookup = { id: string } | { dedupeKey: string };
@@ -171,6 +180,14 @@ export function publishedAt({ id, rjk, timestamp }: Job): number {
 
 /** The score of a delayed job is its time, shifted to make room for a counter. */
 const DELAY_SCALE = 0x1000;
+/** Above this score, which is past any date, a delayed job waits for its parts. */
+export const AWAITING = 2 ** 70;
+
+export function partsOf({ parts }: Pick<Job, 'parts'>): PartCounts | undefined {
+  if (parts === undefined) return undefined;
+  const { total, completed, dead, removed } = JSON.parse(parts) as PartCounts;
+  return { total, completed, dead, removed };
+}
 
 export function infoOf(queue: string, job: Found): MessageInfo {
   const { id, state, takenUntil } = job;
@@ -181,7 +198,7 @@ export function infoOf(queue: string, job: Found): MessageInfo {
   const started = finished ? death?.reason !== 'crashed' : state === 'running' || lastError;
   const terms = {
     priority: flipPriority(Number(job.priority)),
-    dueAt: Math.floor(Number(job.score) / DELAY_SCALE),
+    dueAt: Number(job.score) < AWAITING ? Math.floor(Number(job.score) / DELAY_SCALE) : undefined,
     dedupeKey: job.deid && fromKeyName(job.deid),
     dedupeMs: takenUntil ? Number(takenUntil) - publishedAt(job) : undefined,
     attempts: numberOf(job.maxAttempts),
@@ -196,7 +213,9 @@ export function infoOf(queue: string, job: Found): MessageInfo {
     steps: state === 'completed' ? undefined : job.stepNames?.map(fromKeyName),
     lastError,
   };
-  const body = { payload: job.data, meta: parsed<Meta>(job.meta), terms, history };
+  const parent = job.partOf?.split(':');
+  const family = { parts: partsOf(job), parent: parent && { queue: fromKeyName(parent[0]), id: parent[1] } };
+  const body = { payload: job.data, meta: parsed<Meta>(job.meta), terms, family, history };
   return toInfo(
     { id, queue, state, publishedAt: publishedAt(job), attemptsMade: Number(job.atm ?? 0), ...body },
     decode,

@@ -60,8 +60,8 @@ function ops.removeQueue(op, q)
   local names = call('ZRANGE', q['repeat'], 0, sliceSize() - 1)
   for _, name in ipairs(names) do ops.unschedule({ queue = q.name, name = name }, q) end
   if spend(names) then return false end
-  -- The blocked go first, or removing the first of a group would start the next.
-  for _, state in ipairs({ 'blocked', 'delayed', 'ready', 'running', 'dead', 'completed' }) do
+  -- Parents and the blocked go first, or removing a part or the first of a group would start another.
+  for _, state in ipairs({ 'parents', 'blocked', 'delayed', 'ready', 'running', 'dead', 'completed' }) do
     if removeSlice(q, pageOfIds(q, state, 0, sliceSize()), state) then return false end
   end
   for _, name in ipairs(call('ZRANGE', q.holds, 0, -1)) do unpin(q, name) end

@@ -46,7 +46,13 @@ export class RedisStorage implements Storage {
     readonly location: string,
   ) {
     const [requests, watches, capacity] = [new Requests(client), new Watches(client), new Capacity(client)];
-    this.shared = { requests, watches, capacity, turns: new Quarantine() };
+    this.shared = {
+      requests,
+      watches,
+      capacity,
+      turns: new Quarantine(),
+      queueOf: (name) => this.stored(name),
+    };
     this.declarations = new Declarations(client);
     this.lookout = new Lookout(client, () => this.overviewOfOthers());
     const { queues } = this;
@@ -102,6 +108,7 @@ export class RedisStorage implements Storage {
     // What is on its way comes in now, and so is removed with the rest.
     await this.shared.capacity.emptied();
     while (!(await queue.call({ op: 'removeQueue' })));
+    await this.client.chores;
     if (queue.declared || this.queues.get(queue.key) !== queue) return;
     this.queues.delete(queue.key);
     queue.dispatcher.removed();

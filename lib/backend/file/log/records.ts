@@ -63,6 +63,7 @@ const STORED_STATES = [
   State.Key,
   State.Group,
   State.Step,
+  State.Tally,
 ];
 /** A `Window` is stored as a `Key` without a key, which version 2 ignores and removes at its time. */
 const NUMBER_OF_STATE = Object.values(State).map((state) =>
@@ -125,7 +126,11 @@ export function writePut(out: FrameWriter, entry: Entry, body: Body, queue: stri
     entry.state > State.Pause ||
     (notes?.cron && intervalOf(notes.cron));
   out.begin(
-    entry.state >= State.Group ? Type.Put3 : isNew ? Type.Put2 : Type.Put,
+    entry.state >= State.Group || attributes.parts || attributes.parent
+      ? Type.Put3
+      : isNew
+        ? Type.Put2
+        : Type.Put,
     chain,
     STATE_BYTES + 24 + 3 * (queue.length + keys.length + extras.length + payload.length),
   );

@@ -57,8 +57,10 @@ export class Capacity {
   private tickets = 0;
   private lastCommit = 0;
 
+  constructor(private readonly queueOf: (name: string) => QueueContext) {}
+
   publish(queues: readonly QueueContext[], drafts: readonly Draft[]): PendingPublish {
-    const publish = new PendingPublish(this.tickets++, queues, drafts);
+    const publish = new PendingPublish(this.tickets++, queues, drafts, this.queueOf);
     try {
       publish.assertWelcome();
       if (this.mustJoinLine(publish)) this.join(publish);
@@ -145,22 +147,25 @@ function attempt(publish: PendingPublish, kept: Counter<QueueContext>): void {
   const [{ host, store }] = publish.queues;
   try {
     if (!store.durable && host.phase >= Phase.Finishing) throw wouldBeLostError();
+    // A line to several queues is not told of keys.
+    if (publish.hasParts) publish.measure();
     publish.assertWelcome();
     if (fits(publish, kept)) return publish.enter();
-    kept.add(publish.queues, publish.needed);
+    for (const queue of publish.queues) kept.add([queue], publish.neededIn(queue));
   } catch (error) {
     publish.fail(error);
   }
 }
 
-function fits({ queues, needed }: PendingPublish, kept?: Counter<QueueContext>): boolean {
+function fits(publish: PendingPublish, kept?: Counter<QueueContext>): boolean {
+  const { queues, needed } = publish;
   const { phase } = queues[0].host;
   // While no handler can make room, waiting would hold up the boot or the shutdown for ever.
   if (needed === 0 || phase === Phase.Booting || phase >= Phase.Finishing) return true;
   return queues.every((queue) => {
     if (phase === Phase.Draining && queue.store.durable && !queue.served) return true;
     const { unfinished } = queue.backlog;
-    const wanted = unfinished + (kept?.get(queue) ?? 0) + needed;
+    const wanted = unfinished + (kept?.get(queue) ?? 0) + publish.neededIn(queue);
     return !makesWait(queue) || unfinished === 0 || wanted <= queue.settings.maxSize;
   });
 }

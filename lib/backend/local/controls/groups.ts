@@ -9,6 +9,9 @@ const SLICE = 1000;
 const placeOf = ({ id, attributes }: Entry): number => attributes.behind?.id ?? id;
 const byPlace = (a: Entry, b: Entry): number => placeOf(a) - placeOf(b);
 
+const listOf = (entry: Entry): 'parents' | 'delayed' | 'blocked' =>
+  entry.state !== State.Delayed ? 'blocked' : entry.awaitsParts ? 'parents' : 'delayed';
+
 class Group {
   /** Its messages whose handlers have not settled. */
   running = 0;
@@ -16,6 +19,8 @@ class Group {
   front: Entry | undefined = undefined;
   blocked: SortedList<Entry> | undefined = undefined;
   delayed: SortedList<Entry> | undefined = undefined;
+  /** Those that wait for their parts, and hold up no other. */
+  parents: SortedList<Entry> | undefined = undefined;
   /** The uptime until which it is parked, if it is. */
   opensAt: number | undefined = undefined;
 
@@ -51,7 +56,7 @@ export class Groups {
     if (!entry.waiting) return;
     const group = this.byName.get(entry.attributes.group!)!;
     if (group.front === entry) return void (group.front = undefined);
-    const list = entry.state === State.Delayed ? 'delayed' : 'blocked';
+    const list = listOf(entry);
     if (group[list]!.size === 1) group[list] = undefined;
     else group[list]!.remove(entry);
   }
@@ -61,7 +66,7 @@ export class Groups {
     const name = entry.attributes.group!;
     let group = this.byName.get(name);
     if (!group) this.byName.set(name, (group = new Group(name)));
-    const list = entry.state === State.Delayed ? 'delayed' : 'blocked';
+    const list = listOf(entry);
     if (list === 'blocked' && entry.state !== State.Blocked) group.front = entry;
     else if (group[list]) group[list].add(entry);
     else group[list] = SortedList.of(byPlace, entry);
@@ -82,7 +87,8 @@ export class Groups {
       if (group.front) this.block(group.front);
       if (next) this.unblock(next, next === own);
     }
-    if (group.running === 0 && !(group.front ?? group.blocked ?? group.delayed)) this.byName.delete(name);
+    if (group.running === 0 && !(group.front ?? group.blocked ?? group.delayed ?? group.parents))
+      this.byName.delete(name);
   }
 
   /** For when the limits of all have changed. */
@@ -116,14 +122,14 @@ export class Groups {
     const group = this.byName.get(name);
     return {
       ready: (group?.blocked?.size ?? 0) + (group?.front ? 1 : 0),
-      delayed: group?.delayed?.size ?? 0,
+      delayed: (group?.delayed?.size ?? 0) + (group?.parents?.size ?? 0),
     };
   }
 
   /** A copy, so the caller may remove them. */
   waiting(name: string): Entry[] {
-    const { front, blocked, delayed } = this.byName.get(name) ?? new Group(name);
-    return [blocked?.slice(0, Infinity) ?? [], delayed?.slice(0, Infinity) ?? [], front ?? []].flat();
+    const { front, blocked, delayed, parents } = this.byName.get(name) ?? new Group(name);
+    return [blocked, delayed, parents].flatMap((list) => list?.slice(0, Infinity) ?? []).concat(front ?? []);
   }
 
   /** Parks the group if only its rate limit stands in the way. */

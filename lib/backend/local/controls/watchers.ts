@@ -54,7 +54,7 @@ export class Watchers {
     this.tell(entry, watched);
   }
 
-  /** However often a handler reports, watchers hear once in a turn of the event loop, and of the newest value. */
+  /** However often a handler reports or a part ends, watchers hear once in a turn of the event loop, and of the newest value. */
   progressed(entry: Entry): void {
     const watched = this.byEntry.get(entry);
     if (!watched) return;
@@ -64,7 +64,7 @@ export class Watchers {
     const rested = (): void => {
       const stale = watched.progress === 'stale';
       watched.progress = undefined;
-      if (stale && entry.state === State.Running) this.progressed(entry);
+      if (stale && entry.state <= State.Running) this.progressed(entry);
     };
     this.queue.store.committer.afterStored(() => onNextTurn(rested));
   }
@@ -82,11 +82,17 @@ export class Watchers {
   }
 
   private read(entry: Entry, told: MessageInfo | undefined): MessageInfo | undefined {
-    const { backlog, store } = this.queue;
-    const progress = entry.lease?.progress;
-    if (told && progress !== undefined) {
+    const { store, backlog } = this.queue;
+    if (told) {
+      const packed = entry.state === State.Running ? entry.lease!.progress : undefined;
+      const parts = backlog.families.countsOf(entry);
       const steps = backlog.steps.names(entry);
-      return { ...told, progress: store.serializer.unpack(progress), ...(steps && { steps }) };
+      return {
+        ...told,
+        ...(parts && { parts }),
+        ...(steps && { steps }),
+        ...(packed !== undefined && { progress: store.serializer.unpack(packed) }),
+      };
     }
     const body = entry.state === State.Gone ? undefined : store.read(entry);
     return body && infoOf(this.queue, entry, body);

@@ -1,10 +1,11 @@
 import { decode, enclose, encode } from '../../../common/codec/codec.js';
 import { show } from '../../../common/describe.js';
 import { CancelledError } from '../../../common/errors.js';
+import type { PartCounts } from '../../../types/queue.js';
 import type { QueueSettings } from '../../backend.js';
 import { Lease, type Outcome, type StepStore } from '../../lease.js';
 import type { Meta } from '../../message.js';
-import { fromKeyName, type Job, numberOf, parsed, publishedAt } from '../protocol.js';
+import { fromKeyName, type Job, numberOf, parsed, partsOf, publishedAt } from '../protocol.js';
 import type { RedisSchedules } from '../queue/schedules.js';
 import type { Loss, Pin, Settlement } from '../script/operations.js';
 import type { QueueClient } from '../script/queue-client.js';
@@ -61,6 +62,10 @@ export class RedisLease extends Lease {
 
   get group(): string | undefined {
     return this.job.group && fromKeyName(this.job.group);
+  }
+
+  get parts(): PartCounts | undefined {
+    return partsOf(this.job);
   }
 
   get history(): Lease['history'] {

@@ -33,7 +33,9 @@ end
 
 -- Puts a ready job elsewhere if it may not start after all, and tells whether it did.
 local function setAside(op, q, id, job)
-  if job.group and frontOf(q, job.group) ~= id then
+  if parts.chores and job.partOf and parts.isCancelled(job) then
+    block(q, id)
+  elseif job.group and frontOf(q, job.group) ~= id then
     -- Its limits have changed, or BullMQ's scripts made it ready without a look at its group.
     block(q, id)
     advanceGroup(q, job.group)

@@ -92,7 +92,7 @@ function ops.startsInMs(op, q)
   if not score and counts.ready == counts.blocked and counts.running == 0 and call('EXISTS', q.parked) == 0 then
     score = call('ZRANGE', q.delayed, '0', '0', 'WITHSCORES')[2]
   end
-  local dueMs = score and math.floor(score / DELAY_SCALE) - now or 0
+  local dueMs = score and tonumber(score) < AWAITING and math.floor(score / DELAY_SCALE) - now or 0
   return math.max(dueMs, (group and groupOpensAt(q, group) or now) - now, heldForMs(q) or 0, throttledMs(q, consumer.max) or 0)
 end
 

@@ -57,5 +57,6 @@ export async function purgeGroup(queue: QueueClient, name: string): Promise<numb
   let total = 0;
   for (; removed > 0; { removed, last } = await queue.call({ op: 'purgeGroup', group, last }))
     total += removed;
+  await queue.client.chores;
   return total;
 }

@@ -4,7 +4,7 @@ local actions = {}
 
 -- What follows the end of a job that has left its set, be it completed, dead or removed. 'job' has its END_FIELDS,
 -- and its watchers are told of 'ending.last'.
-local END_FIELDS = { 'replyTo', 'watchers', 'group', 'deid', 'takenUntil', 'rerunAt', 'steps' }
+local END_FIELDS = { 'replyTo', 'watchers', 'group', 'deid', 'takenUntil', 'rerunAt', 'steps', 'partOf', 'spans' }
 
 local function ended(q, id, job, ending)
   local key = job.deid
@@ -22,6 +22,9 @@ local function ended(q, id, job, ending)
   end
   announceRoom(q)
   if job.replyTo then answer(job.replyTo, ending.ending) end
+  if ending.endedBefore then return end
+  if job.partOf then parts.ended(job.partOf, ending.outcome or 'removed') end
+  if job.spans and not ending.outcome then parts.cancel(q, id, job.spans) end
 end
 
 -- Takes a running job out of its list, and frees its lock.
@@ -36,6 +39,10 @@ end
 -- would end with it.
 function actions.remove(q, id, state)
   if isUpcoming(q, id) then return false end
+  if parts.cascaded and not finishedSets[state] then
+    state = stateOf(q, id)
+    if not state or finishedSets[state] then return false end
+  end
   local job = readFields(q, id, END_FIELDS)
   if finishedSets[state] then
     later('ZREM', q[finishedSets[state]], id)
@@ -48,7 +55,7 @@ function actions.remove(q, id, state)
   else
     dequeue(q, id)
   end
-  ended(q, id, job, {})
+  ended(q, id, job, { endedBefore = finishedSets[state] })
   return true
 end
 
@@ -65,21 +72,31 @@ local function removeOldest(q, state, max)
   return excess > 0 and removeSlice(q, call('ZRANGE', set, 0, math.min(excess, sliceSize()) - 1), state)
 end
 
-function actions.revive(q, id)
+-- Makes a dead job unfinished, but puts it in no set.
+local function restart(q, id)
   later('ZREM', q.failed, id)
   call('HDEL', q[id], 'finishedOn', 'processedOn', 'failedReason', 'atm', 'death', 'stc', 'overruns', 'lastError')
   call('HDEL', q[id], 'postponed', 'rank', 'behind')
   call('HSET', q[id], 'readyAt', now)
-  local key, group = unpack(call('HMGET', q[id], 'deid', 'group'))
+  local job = readFields(q, id, { 'deid', 'group', 'partOf', 'parts', 'spans' })
+  local key, group = job.deid, job.group
   if key and not duplicateOf(q, { dedupeKey = key }) then call('SET', ownerKey(q, key), id) end
   -- It may be the oldest of its group, and an earlier release does not mark the job that it runs.
   local first = group and call('ZRANGE', groupKey(q, group), '0', '0')[1]
   if first and call('LPOS', q.active, first) then call('ZADD', groupKey(q, group), RUNNING, first) end
-  requeue(q, id)
+  return job
+end
+
+function actions.revive(q, id)
+  if parts.cascaded and not call('ZSCORE', q.failed, id) then return false end
+  local job = restart(q, id)
+  if job.parts then parts.retry(q, id, job) else requeue(q, id) end
+  if job.partOf then parts.revived(job.partOf) end
   return true
 end
 
 function actions.promote(q, id)
+  if awaitsParts(q, id) then return false end
   later('ZREM', q.delayed, id)
   call('HSET', q[id], 'readyAt', now, 'delay', 0)
   requeue(q, id)

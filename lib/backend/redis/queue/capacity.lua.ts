@@ -7,10 +7,16 @@ export const CAPACITY = /* lua */ `
 local TICKET_MS = 3600000
 local announced = {}
 
-local function roomNeeded(q, drafts)
+-- The room in q for drafts that go to 'home', and their parts.
+local function roomNeeded(q, drafts, home)
   local needed, keys = 0, {}
   for _, draft in ipairs(drafts) do
-    if not (keys[draft.dedupeKey] or duplicateOf(q, draft)) then needed = needed + 1 end
+    if not (keys[draft.dedupeKey] or duplicateOf(home, draft)) then
+      if q == home then needed = needed + 1 end
+      for _, part in ipairs(draft.parts or NOTHING) do
+        if part.queue == q.name then needed = needed + 1 end
+      end
+    end
     if draft.dedupeKey then keys[draft.dedupeKey] = true end
   end
   return needed
@@ -49,12 +55,12 @@ function ops.dropTicket(op)
 end
 
 -- Why the drafts cannot enter all the queues now, if they cannot. 'bounds' has each queue's maxSize and wait.
-local function lackOfRoom(op, bounds, drafts)
+local function lackOfRoom(op, bounds, drafts, home)
   if op.waited then ops.dropTicket(op) end
   local names, waits, ordered = {}, false, op.follows
   for q, bound in pairs(bounds) do
     if bound.maxSize then
-      local needed, counts = roomNeeded(q, drafts), ops.count(nil, q)
+      local needed, counts = roomNeeded(q, drafts, home or q), ops.count(nil, q)
       local size = counts.ready + counts.delayed + counts.running
       local fits = needed == 0 or size + needed <= bound.maxSize
       if needed > bound.maxSize or not (fits or bound.wait) then

@@ -5,7 +5,7 @@
  */
 export const GROUPS = /* lua */ `
 -- A job's score is its id. Handlers that have not settled come before those, and the jobs that are asleep after
--- them. Those are not due, and are in a group where that holds up no other.
+-- them. Those are not due, and are in a group where that holds up no other. Last come those that wait for parts.
 local PINNED, RUNNING, ASLEEP = '-1', '0', 2 ^ 50
 
 local function groupKey(q, group)

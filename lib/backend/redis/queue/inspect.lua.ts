@@ -14,6 +14,7 @@ function ops.count(op, q)
     paused = meta.paused ~= nil,
     heldUntil = tonumber(meta.pausedUntil or 0) > now and tonumber(meta.pausedUntil) or nil,
   }
+  if op and op.parents and version >= 3 and counts.delayed > 0 then counts.parents = call('ZCOUNT', q.delayed, AWAITING, '+inf') end
   for state in pairs(finishedSets) do
     if op and counts[state] > 0 then counts[state] = counts[state] - countExpired(q, state) end
   end
@@ -111,6 +112,8 @@ local function pageOfIds(q, state, skip, limit)
     fromSet(q[BLOCKED], 0)
   elseif state == 'blocked' then
     fromSet(q[BLOCKED], 0)
+  elseif state == 'parents' then
+    if version >= 3 then fromSet(q.delayed, call('ZCOUNT', q.delayed, '-inf', AWAITING)) end
   elseif state == 'delayed' then
     fromSet(q.delayed, due)
   elseif state == 'running' then

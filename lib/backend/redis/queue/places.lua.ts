@@ -1,3 +1,5 @@
+import { AWAITING } from '../protocol.js';
+
 /**
  * A job's place in BullMQ's sets. As on the other backends, ready jobs go by priority and then by turn.
  * A job's turn is its id, unless it has the field `turn`. So it keeps its place through delays and retries.
@@ -8,6 +10,11 @@ local finishedSets = { dead = 'failed', completed = 'completed' }
 -- A delayed job's score is its time, shifted to make room for its order within that millisecond.
 local DELAY_SCALE = 0x1000
 local lastDue = (now + 1) * DELAY_SCALE - 1
+local AWAITING = ${AWAITING}
+
+local function awaitsParts(q, id)
+  return version >= 3 and tonumber(call('ZSCORE', q.delayed, id) or 0) >= AWAITING
+end
 
 -- Ids and turns come from one count. BullMQ's scripts take turns from 'pc', which is kept level with it.
 local function nextId(q)

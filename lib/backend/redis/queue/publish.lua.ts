@@ -15,7 +15,7 @@ local function replace(q, id, draft)
     -- When its handler ends, 'rerunAt' sends it back to the queue.
     call(draft.dueAt and 'HSET' or 'HSETNX', q[id], 'rerunAt', draft.dueAt or 0)
     notify({ type = 'superseded', queue = q.name, id = id, token = call('GET', q[id] .. ':lock') })
-  elseif draft.dueAt or draft.priority or wasBehind then
+  elseif (draft.dueAt or draft.priority or wasBehind) and not awaitsParts(q, id) then
     if draft.dueAt then call('HSET', q[id], 'readyAt', math.max(call('HGET', q[id], 'timestamp'), draft.dueAt)) end
     dequeue(q, id)
     requeue(q, id, draft.dueAt or score and math.floor(score / DELAY_SCALE))
@@ -43,17 +43,20 @@ local function create(q, draft)
   addField(fields, 'takenUntil', draft.dedupeMs and now + draft.dedupeMs)
   addField(fields, 'maxAttempts', draft.attempts)
   addField(fields, 'group', group)
+  addField(fields, 'partOf', draft.partOf)
+  addField(fields, 'parts', draft.tally and cjson.encode(draft.tally))
   call('HSET', q[id], unpack(fields))
   if draft.attempts or draft.dedupeMs or group then raiseFormat(2) end
+  if draft.tally or draft.partOf then raiseFormat(3) end
   if key then call('SET', ownerKey(q, key), id) end
-  enqueue(q, id, draft, dueAt)
+  if draft.waits then parts.wait(q, id, group) else enqueue(q, id, draft, dueAt) end
   return id
 end
 
 -- Answers with the new job's id, or with a table that names the job which the draft repeats.
 local function add(q, draft)
   local existing, completed = duplicateOf(q, draft)
-  local id = existing or create(q, draft)
+  local id = existing or (draft.parts and parts.create or create)(q, draft)
   if completed then
     local result = draft.replyTo and finishedStateOf(q, id) == 'completed' and call('HGET', q[id], 'returnvalue') or ''
     answer(draft.replyTo, cjson.encode({ result = result ~= '' and result or nil }))
@@ -68,11 +71,20 @@ end
 
 function ops.publish(op, q)
   assertMemory(op)
-  local drafts, added = op.drafts, { false }
-  local refusal = (op.bound or op.waited) and lackOfRoom(op, { [q] = op.bound }, drafts)
-  if refusal then return refusal end
+  local drafts, added, payloads = op.drafts, { false }, 0
+  if op.bound or op.waited then
+    local bounds = { [q] = op.bound }
+    for name, bound in pairs(op.partBounds or NOTHING) do bounds[queue(name)] = bound end
+    local refusal = lackOfRoom(op, bounds, drafts, q)
+    if refusal then return refusal end
+  end
   for i = 1, #drafts do
-    drafts[i].data = payloadOf(op, i)
+    payloads = payloads + 1
+    drafts[i].data = payloadOf(op, payloads)
+    for _, part in ipairs(drafts[i].parts or NOTHING) do
+      payloads = payloads + 1
+      part.data = payloadOf(op, payloads)
+    end
     added[i] = add(q, drafts[i])
   end
   return #drafts > 0 and added or {}

@@ -25,7 +25,7 @@ import type { RedisQueueContext } from '../consume/lease.js';
 import { countGroup, purgeGroup, setGroupLimits, setGroupPaused } from '../limits/group-admin.js';
 import { infoOf, items, type List, toJobDraft, toLookup } from '../protocol.js';
 import type { ScriptClient } from '../script/client.js';
-import type { Action, Added, Op } from '../script/operations.js';
+import type { Action, Added, Bound, Op } from '../script/operations.js';
 import { QueueClient } from '../script/queue-client.js';
 import { boundOf, type Capacity, orRefuse } from './capacity.js';
 import type { Requests } from './requests.js';
@@ -41,6 +41,7 @@ export interface Shared {
   readonly watches: Watches;
   readonly capacity: Capacity;
   readonly turns: Turns;
+  readonly queueOf: (name: string) => RedisQueue;
 }
 
 function resultsOf(answer: List<Added>): PublishResult[] {
@@ -132,7 +133,7 @@ export class RedisQueue extends QueueClient implements BackendQueue, RedisQueueC
 
   async cancel(message: MessageRef): Promise<boolean> {
     const lookup = toLookup(message);
-    return lookup ? this.call({ op: 'cancel', ...lookup }) : false;
+    return lookup ? this.withParts(this.call({ op: 'cancel', ...lookup })) : false;
   }
 
   async promote(message: MessageRef | undefined): Promise<number> {
@@ -143,14 +144,17 @@ export class RedisQueue extends QueueClient implements BackendQueue, RedisQueueC
 
   async purge(group?: string): Promise<number> {
     if (group !== undefined) return purgeGroup(this, group);
-    const counts = await this.call({ op: 'count' });
-    // These go first, or removing the first of a group would start the next.
+    let counts = await this.call({ op: 'count', parents: true });
+    // Parents go first, or the removal of their parts would end them.
+    const parents = await this.actOnMany('remove', 'parents', counts.parents ?? 0);
+    if (parents > 0) counts = await this.call({ op: 'count' });
+    // These go next, or removing the first of a group would start the next.
     const blocked = await this.actOnMany('remove', 'blocked', counts.blocked);
     const [delayed, ready] = await Promise.all([
       this.actOnMany('remove', 'delayed', counts.delayed),
       this.actOnMany('remove', 'ready', counts.ready - blocked),
     ]);
-    return blocked + delayed + ready;
+    return parents + blocked + delayed + ready;
   }
 
   retryDead(id: string | undefined): Promise<number> {
@@ -184,29 +188,63 @@ export class RedisQueue extends QueueClient implements BackendQueue, RedisQueueC
       drafts: drafts.map((draft) => Object.assign(toJobDraft(draft), { data: undefined, replyTo })),
       payloads: drafts.map(({ payload }) => payload as string),
     };
-    if (this.settings.maxSize !== Infinity) return this.addWithinBound(op, drafts);
+    if (drafts.some(({ parts }) => parts)) this.addParts(op, drafts);
+    if (this.settings.maxSize !== Infinity || op.partBounds) return this.addWithinBound(op, drafts);
     // A consumer here then asks for the message in the same round trip.
     if (drafts[0]?.dueAt === undefined) this.dispatcher.look();
     return this.client.call(op) as Promise<List<Added>>;
   }
 
+  /** The payloads of a message's parts follow its own. */
+  private addParts(op: Op<'publish'>, drafts: readonly Draft[]): void {
+    const payloads: string[] = (op.payloads = []);
+    const bounds = new Map<string, Bound>();
+    const keys = new Map<string, string>();
+    for (const [i, { payload, parts, partsMayFail }] of drafts.entries()) {
+      payloads.push(payload as string);
+      op.drafts[i].partsMayFail = partsMayFail;
+      op.drafts[i].parts = parts?.map(({ queue, draft }) => {
+        if (!keys.has(queue)) {
+          const { key, settings } = this.shared.queueOf(queue);
+          keys.set(queue, key);
+          if (settings.maxSize !== Infinity) bounds.set(key, boundOf(settings));
+        }
+        payloads.push(draft.payload as string);
+        return Object.assign(toJobDraft(draft), { data: undefined, queue: keys.get(queue) });
+      });
+    }
+    if (bounds.size > 0) op.partBounds = Object.fromEntries(bounds);
+  }
+
   private addWithinBound(op: Op<'publish'>, drafts: readonly Draft[]): Promise<List<Added>> {
     const bound = boundOf(this.settings);
-    if (bound.wait) return this.shared.capacity.publishToQueue(op, drafts, () => this.settings);
+    const waits = [bound, ...Object.values(op.partBounds ?? {})].some(({ wait }) => wait);
+    if (waits) return this.shared.capacity.publishToQueue(op, drafts, () => this.settings);
     return this.client.call<'publish'>({ ...op, bound }).then(orRefuse<'publish'>);
+  }
+
+  /** Waits until what the call did to a message has reached all its parts. */
+  private async withParts<T>(call: Promise<T>): Promise<T> {
+    const answer = await call;
+    await this.client.chores;
+    return answer;
   }
 
   /** Acts on one message, or on as many as are in the state now, so that it ends however many arrive. */
   private async act(action: Action, state: MessageState, message?: MessageRef): Promise<number> {
     if (message === undefined) return this.actOnMany(action, state, (await this.counts())[state]);
     const lookup = toLookup(message);
-    return lookup ? this.call({ op: 'act', action, state, ...lookup }) : 0;
+    return lookup ? this.withParts(this.call({ op: 'act', action, state, ...lookup })) : 0;
   }
 
-  private async actOnMany(action: Action, state: MessageState | 'blocked', total: number): Promise<number> {
+  private async actOnMany(
+    action: Action,
+    state: MessageState | 'blocked' | 'parents',
+    total: number,
+  ): Promise<number> {
     let done = 0;
     while (done < total) {
-      const count = await this.call({ op: 'act', action, state, limit: total - done });
+      const count = await this.withParts(this.call({ op: 'act', action, state, limit: total - done }));
       if (count === 0) break;
       done += count;
     }

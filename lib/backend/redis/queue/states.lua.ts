@@ -86,7 +86,8 @@ function promoteDue(q, consuming)
   local staying = 0
   while true do
     local score = tonumber(call('ZRANGE', q.delayed, staying, staying, 'WITHSCORES')[2])
-    if not score or score > lastDue then return false, score and math.floor(score / DELAY_SCALE) end
+    if not score or score >= AWAITING then return false end
+    if score > lastDue then return false, math.floor(score / DELAY_SCALE) end
     local limit, before = staying > 0 and 1000 or sliceSize(), staying
     local due = call('ZRANGEBYSCORE', q.delayed, '-inf', lastDue, 'LIMIT', staying, limit)
     for _, id in ipairs(due) do

@@ -2,7 +2,7 @@ import { BackendUnavailableError } from '../../../common/errors.js';
 import type { Cancel } from '../../../common/runtime/time.js';
 import type { MessageRef } from '../../../types/queue.js';
 import type { Watcher } from '../../backend.js';
-import { type Found, type Notices, infoOf, toLookup } from '../protocol.js';
+import { type Found, type Notices, infoOf, partsOf, toLookup } from '../protocol.js';
 import type { ScriptClient } from '../script/client.js';
 import type { QueueClient } from '../script/queue-client.js';
 
@@ -97,7 +97,7 @@ export class Watches {
     if (!watch.job) return watcher.next(undefined);
     const { job } = watch;
     try {
-      const reuse = job.state === 'running' && old?.state === 'running' && job.data === old.data;
+      const reuse = job.state === old?.state && job.data === old.data;
       const info = reuse
         ? { ...infoOf(queue.name, { ...job, data: 'null' }), data: watch.data }
         : infoOf(queue.name, job);
@@ -109,7 +109,8 @@ export class Watches {
         watcher.next(infoOf(queue.name, { ...old, state: 'ready' }));
       }
       const progressed = job.state === 'running' && (job.progress !== old?.progress || job.ats !== old?.ats);
-      if (job.state !== old?.state || progressed) watcher.next(info);
+      const counted = old && JSON.stringify(info.parts) !== JSON.stringify(partsOf(old));
+      if (job.state !== old?.state || progressed || counted) watcher.next(info);
     } catch (error) {
       watcher.error(error);
     }

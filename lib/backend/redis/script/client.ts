@@ -46,6 +46,8 @@ export class ScriptClient {
    */
   readonly events = new EventEmitter<Events>().setMaxListeners(0);
   readonly commands: Connection;
+  /** Set while Redis has chores left, such as parts to cancel. Each call does some, so this keeps calling. */
+  chores: Promise<void> | undefined;
   private readonly subscriber: Subscriber;
   /** The braces put every key in one slot of a cluster. */
   private readonly root: string;
@@ -56,6 +58,7 @@ export class ScriptClient {
   );
   private readonly stopWatching: Cancel | undefined;
   private opened = false;
+  private choresLeft = false;
   private outage = false;
 
   static async open(
@@ -194,6 +197,8 @@ export class ScriptClient {
 
   private answer(batch: Call[], reply: string[]): void {
     const answers = JSON.parse(reply[0]) as ({ failed?: string; payloads?: number | string[] } | null)[];
+    this.choresLeft = answers.splice(batch.length).length > 0;
+    if (this.choresLeft) this.chores ??= this.finishChores();
     let next = 1;
     for (const [i, answer] of answers.entries()) {
       if (typeof answer?.payloads === 'number')
@@ -201,6 +206,16 @@ export class ScriptClient {
       if (answer?.failed === undefined) batch[i].resolve((answer ?? undefined) as never);
       else this.refused(batch[i], scriptError(this.driver, this.root, answer.failed));
     }
+  }
+
+  /** If Redis is lost meanwhile, the next call of any instance takes them up. */
+  private async finishChores(): Promise<void> {
+    try {
+      while (this.choresLeft) await this.call({ op: 'ping' });
+    } catch (error) {
+      this.report('Could not cancel or retry all the parts of a message yet', error);
+    }
+    this.chores = undefined;
   }
 
   /** A full Redis takes what handlers publish, or none could finish. So from now on their calls are marked. */

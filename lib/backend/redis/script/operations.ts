@@ -65,10 +65,11 @@ export interface Settlement {
 /** By name, the arguments and the answer. These are also given `queue`, a key name. */
 interface OnQueue {
   publish: [
-    Ticket & Payloads & { drafts: JobDraft[]; bound?: Bound; follows?: boolean },
+    Ticket &
+      Payloads & { drafts: JobDraft[]; bound?: Bound; partBounds?: Record<string, Bound>; follows?: boolean },
     List<Added> | NoRoom,
   ];
-  count: [unknown, Counts & { blocked: number }];
+  count: [{ parents?: true }, Counts & { blocked: number; parents?: number }];
   overview: [unknown, Omit<QueueOverview, 'name'> & { used: boolean; subscribed: boolean }];
   isDeclared: [unknown, boolean];
   get: [Lookup, Found | undefined];
@@ -78,7 +79,10 @@ interface OnQueue {
   ];
   watch: [Lookup & { address: string }, Found | undefined];
   unwatch: [{ id: string; address: string }, void];
-  act: [{ action: Action; state: MessageState | 'blocked' } & (Lookup | { limit: number }), number];
+  act: [
+    { action: Action; state: MessageState | 'blocked' | 'parents' } & (Lookup | { limit: number }),
+    number,
+  ];
   cancel: [Lookup, boolean];
   pause: [{ paused: boolean }, void];
   setGroup: [
