@@ -26,7 +26,8 @@ function familyOf({ backlog: { families } }: QueueContext, entry: Entry): object
     return { parent: { queue: toKeyName(parent.queue), id: parent.id, source } };
   }
   if (!parts) return {};
-  const tally = { ...families.countsOf(entry), mayFail: parts.mayFail };
+  const deadLetter = parts.deadLetter && toKeyName(parts.deadLetter);
+  const tally = { ...families.countsOf(entry), mayFail: parts.mayFail, deadLetter };
   return { tally, waits: entry.awaitsParts, partsToCome: [...families.partsOf(entry)].length };
 }
 

@@ -1,6 +1,6 @@
 import { expect, it } from '@jest/globals';
-import { type DeadLetter, PermanentError, type QueueMessage } from '../../lib/index.js';
-import { aborted, range } from '../support/app.js';
+import { type DeadLetter, PermanentError, type QueueMessage, type StepMessage } from '../../lib/index.js';
+import { aborted, range, until } from '../support/app.js';
 import { eachBackend } from '../support/backends.js';
 import { holdingFirst } from '../support/messages.js';
 
@@ -70,6 +70,63 @@ eachBackend('dead letters', ({ boot, persistent }) => {
     await mq.idle();
     await seen('completed');
     expect(await letters(mq)).toEqual([]);
+  });
+
+  it.each([{ plain: '$dead %1' }, new Map([[1, 2n]])])(
+    'tells of a parent that dies of its parts, with %p',
+    async (data) => {
+      const [name, group] = ['a "\\:%词', 'g\n\ud800 "'];
+      const queues = { [name]: { deadLetter: 'a:b' }, 'a:b': {}, part: {} };
+      let { app, mq } = await boot({ queues });
+      const parts = [{ queue: 'part', data: 1 }];
+      const { id } = await mq.publish(name, data, { parts, group, headers: { trace: 't' } });
+      // As the command does, this application knows nothing of the parent's options.
+      if (persistent)
+        ({ mq } = await app.close().then(() => boot({ queues: { part: {}, [name]: {}, 'a:b': {} } })));
+      await mq.purge('part');
+      const { error, attempt } = (await mq.get(name, id))!;
+      const found = (await mq.list('a:b', 'ready')).map(({ data, headers }) => [data, headers]);
+      expect(found).toEqual([
+        [{ queue: name, id, data, error, reason: 'failed', attempt, group }, { trace: 't' }],
+      ]);
+    },
+  );
+
+  it("goes by the consumer's option for such a parent, though its queue is paused", async () => {
+    const { mq } = await boot({ queues: { whole: {}, part: {}, alerts: {} } });
+    await mq.publish('whole', 1, { parts: [{ queue: 'part', data: 2 }] });
+    await mq.pause('whole');
+    mq.consume('whole', () => {}, { deadLetter: 'alerts' });
+    await mq.purge('part');
+    expect(await letters(mq)).toMatchObject([{ queue: 'whole', data: 1 }]);
+  });
+
+  it('works with parts, steps and limits: a part dies, tells, is retried, and its parent runs', async () => {
+    const { mq, seen } = await boot({ queueDefaults: { deadLetter: 'alerts' }, queues: { alerts: {} } });
+    const happened: string[] = [];
+    let [running, most, mended] = [0, 0, false];
+    const embed = async ({ data, step }: StepMessage) => {
+      most = Math.max(most, ++running);
+      await step('fetch', () => mq.stats('embed').then(() => happened.push(`fetch ${data}`)));
+      running--;
+      await step('store', () => (data === 2 && !mended ? die() : happened.push(`store ${data}`)));
+    };
+    mq.consume('embed', embed, { concurrency: 4, perGroup: { concurrency: 2 } });
+    mq.consume('assemble', ({ parts }) => happened.push(`assemble ${parts!.completed}`));
+    const parts = range(4).map((data) => ({ queue: 'embed', data, group: 'tenant' }));
+    const { id } = await mq.publish('assemble', 'doc', { parts });
+    await until(async () => (await mq.get('assemble', id))!.state === 'dead');
+    const told = await letters(mq);
+    expect(told).toMatchObject([
+      { queue: 'embed', data: 2, group: 'tenant' },
+      { queue: 'assemble', id, data: 'doc' },
+    ]);
+    expect([happened.splice(0).length, most]).toEqual([7, 2]);
+
+    mended = true;
+    await mq.retryDead(told[0].queue, told[0].id);
+    await seen('completed', 5);
+    expect([happened, await letters(mq)]).toEqual([['store 2', 'assemble 4'], told]);
   });
 
   it('is refused neither by maxSize nor for its size or depth', async () => {

@@ -57,7 +57,8 @@ export interface Attributes {
   readonly behind?: { readonly priority: number; readonly id?: number };
   /** What a `Window`, a `Group` or a `Tally` holds. */
   readonly note?: object;
-  readonly parts?: { readonly total: number; readonly mayFail?: boolean };
+  /** `deadLetter` is the queue's at the publish, for a death in a process that does not know the options. */
+  readonly parts?: { readonly total: number; readonly mayFail?: boolean; readonly deadLetter?: string };
   readonly parent?: MessageInfo['parent'];
 }
 

@@ -11,6 +11,7 @@ import { LIMITS } from './limits/limits.lua.js';
 import { MOVE } from './move.lua.js';
 import { ACTIONS } from './queue/actions.lua.js';
 import { CAPACITY } from './queue/capacity.lua.js';
+import { DEAD_LETTER } from './queue/dead-letter.lua.js';
 import { DEDUPE } from './queue/dedupe.lua.js';
 import { GROUPS } from './queue/groups.lua.js';
 import { INSPECT } from './queue/inspect.lua.js';
@@ -180,7 +181,7 @@ return reply
 
 /** Each section uses only those before it. */
 const SHARED = [
-  ...[SCHEDULES, PLACES, LIMITS, GROUPS, STATES, PINS, RETENTION, DEDUPE, STEPS, CAPACITY],
+  ...[SCHEDULES, PLACES, LIMITS, GROUPS, STATES, PINS, RETENTION, DEDUPE, STEPS, DEAD_LETTER, CAPACITY],
   ...[INSPECT, WATCH, PUBLISH, INSTANCES, BINDINGS, ACTIONS, ADMISSION, LOCKS],
 ];
 /** No other section needs anything of these. In a block, their names do not count towards the 200 that Lua allows. */

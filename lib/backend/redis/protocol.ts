@@ -96,6 +96,8 @@ export interface Schedule {
 export type JobDraft = Record<keyof Terms | 'data' | 'meta' | 'latest' | 'replyTo', unknown> & {
   parts?: JobDraft[];
   partsMayFail?: boolean;
+  /** For a parent: the key name of its queue's. */
+  deadLetter?: string;
   /** For a part. */
   queue?: string;
 };

@@ -7,7 +7,7 @@ import { SizeLimit } from './size-limit.js';
 // each value that JSON lacks is {"$mq":"<type>","v":<content>}.
 const VERSION = 1;
 const RICH_PREFIX = `{"${TAG}":`;
-const HEAD = `${RICH_PREFIX}${VERSION},"v":`;
+export const HEAD = `${RICH_PREFIX}${VERSION},"v":`;
 
 /** About what a copied object or array takes in memory, though its text may be two bytes. */
 const BYTES_PER_COPY = 64;

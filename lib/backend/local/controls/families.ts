@@ -1,6 +1,8 @@
 import { describeError } from '../../../common/describe.js';
 import type { PartCounts } from '../../../types/queue.js';
 import type { Part } from '../../backend.js';
+import { withLetter } from '../../dead-letter.js';
+import type { Ending } from '../../lease.js';
 import { partsError } from '../../parts.js';
 import type { Backlog } from '../backlog.js';
 import { type Entry, State, withDetails } from '../entry.js';
@@ -71,6 +73,9 @@ export class Families {
     // The draft would keep every part's payload alive.
     entry.body = { payload: entry.body!.payload, meta: entry.body!.meta };
     this.byParent.set(entry, { ...NEW, unfinished: parts.length });
+    const { backlog, settings } = this.queueOf(entry.queue);
+    const { deadLetter } = settings;
+    if (deadLetter) backlog.amend(entry, { parts: { ...entry.attributes.parts!, deadLetter } });
     for (const { queue, draft } of parts) this.queueOf(queue).backlog.add(Object.assign(draft, shared));
     this.store.committer.makeAtomic();
   }
@@ -146,7 +151,7 @@ export class Families {
   /** No part is unfinished, so a parent that waits becomes ready or dead. */
   private conclude(parent: Entry): void {
     if (!parent.awaitsParts) return;
-    const { backlog, host } = this.queueOf(parent.queue);
+    const { backlog, host, settings } = this.queueOf(parent.queue);
     const counts = this.countsOf(parent)!;
     if (counts.completed === counts.total || parent.attributes.parts!.mayFail)
       return backlog.requeue(parent, { time: host.clock.now() });
@@ -154,7 +159,19 @@ export class Families {
     if (!body) return;
     const error = partsError(counts);
     const details = { error: describeError(error), reason: 'failed' } as const;
-    backlog.finish(parent, State.Dead, { type: 'dead', error, reason: 'failed' }, withDetails(body, details));
+    const { attempts: attempt, group, parts } = parent.attributes;
+    const target = settings.deadLetter ?? parts!.deadLetter;
+    const enclose = (fields: object): unknown => this.store.serializer.enclose(fields, body.payload);
+    let death: Ending = { type: 'dead', error, reason: 'failed' };
+    if (target !== undefined)
+      death = withLetter(death, parent.queue, target, {
+        id: `${parent.id}`,
+        attempt,
+        group,
+        meta: body.meta,
+        enclose,
+      });
+    backlog.finish(parent, State.Dead, death, withDetails(body, details));
   }
 
   private recount(parent: Entry, entry: Entry | undefined): Family {

@@ -1,5 +1,5 @@
 import { type Cancel, realTimer, realUptime } from '../../../common/runtime/time.js';
-import { finite } from '../protocol.js';
+import { finite, toKeyName } from '../protocol.js';
 import type { Runs } from '../queue/runs.js';
 import type { ByEnd } from '../script/operations.js';
 import type { RedisQueueContext } from './lease.js';
@@ -42,7 +42,12 @@ export class Upkeep {
 
   /** It goes on for as long as there is a consumer, or anything to renew. */
   start(): void {
-    void this.locks.tryCall({ op: 'retain', keep: this.keep });
+    const { deadLetter } = this.queue.settings;
+    void this.locks.tryCall({
+      op: 'retain',
+      keep: this.keep,
+      deadLetter: deadLetter && toKeyName(deadLetter),
+    });
     this.wake();
     if (!this.cancelTick) this.tick();
   }

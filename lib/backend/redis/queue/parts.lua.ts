@@ -42,6 +42,7 @@ end
 
 function parts.create(q, draft)
   draft.tally = { total = #draft.parts, completed = 0, dead = 0, removed = 0, mayFail = draft.partsMayFail }
+  draft.tally.deadLetter = draft.deadLetter
   draft.waits = #draft.parts > 0
   local id, spans = create(q, draft), {}
   local partOf = q.name .. ':' .. id
@@ -62,6 +63,7 @@ local function die(q, id, tally)
   call('HSET', q[id], 'finishedOn', nowText, 'death', death, 'failedReason', filled([=[${FAILURE.message}]=]))
   call('HDEL', q[id], 'replyTo', 'watchers')
   later('ZADD', q.failed, finishedScore(id, now), id)
+  ending.publishes = letterOf(q, id, death, tally.deadLetter)
   ending.last = job.watchers and readJob(q, id, true)
   ended(q, id, job, ending)
 end

@@ -23,7 +23,7 @@ import type { Turns } from '../consume/collected.js';
 import { RedisDispatcher } from '../consume/dispatcher.js';
 import type { RedisQueueContext } from '../consume/lease.js';
 import { countGroup, purgeGroup, setGroupLimits, setGroupPaused } from '../limits/group-admin.js';
-import { infoOf, items, type List, toJobDraft, toLookup } from '../protocol.js';
+import { infoOf, items, type List, toJobDraft, toKeyName, toLookup } from '../protocol.js';
 import type { ScriptClient } from '../script/client.js';
 import type { Action, Added, Bound, Op } from '../script/operations.js';
 import { QueueClient } from '../script/queue-client.js';
@@ -200,9 +200,11 @@ export class RedisQueue extends QueueClient implements BackendQueue, RedisQueueC
     const payloads: string[] = (op.payloads = []);
     const bounds = new Map<string, Bound>();
     const keys = new Map<string, string>();
+    const { deadLetter } = this.settings;
     for (const [i, { payload, parts, partsMayFail }] of drafts.entries()) {
       payloads.push(payload as string);
       op.drafts[i].partsMayFail = partsMayFail;
+      op.drafts[i].deadLetter = deadLetter && toKeyName(deadLetter);
       op.drafts[i].parts = parts?.map(({ queue, draft }) => {
         if (!keys.has(queue)) {
           const { key, settings } = this.shared.queueOf(queue);

@@ -3,7 +3,9 @@
  * `keepDeadMs` and `keepCompletedMs` with the queue, and every reader looks past what has expired.
  */
 export const RETENTION = /* lua */ `
+-- A parent can die of its parts on any instance, so the consumer's deadLetter is left here too.
 function ops.retain(op, q)
+  if op.deadLetter then call('HSET', q.meta, 'deadLetter', op.deadLetter) else call('HDEL', q.meta, 'deadLetter') end
   for state in pairs(finishedSets) do
     local keepMs = op.keep[state] or 0
     if keepMs > 0 then call('HSET', q.meta, 'keep:' .. state, keepMs) else call('HDEL', q.meta, 'keep:' .. state) end
