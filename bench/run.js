@@ -31,6 +31,19 @@ const COMPARISONS = [
   ['Feature: interceptor / without', 'features', 'interceptor', 'without', {}],
   ['Feature: request scope / without', 'features', 'requestScope', 'without', {}],
   ['Feature: headers / without', 'features', 'headers', 'without', {}],
+  ...[false, true].flatMap((redis) =>
+    [
+      ['rateLimit / without', 'rateLimit', 'unlimited'],
+      ['perGroup.concurrency / strict groups', 'groupConcurrency', 'strictGroups'],
+      ['perGroup.rateLimit / strict groups', 'groupRateLimit', 'strictGroups'],
+      ['beside 100,000 groups at their limit / none', 'besideLimitedGroups', 'besideNoGroups'],
+    ].map(([title, ...pair]) => [
+      `Limits on ${redis ? 'Redis' : 'files'}: ${title}`,
+      'limits',
+      ...pair,
+      { redis },
+    ]),
+  ),
 ];
 
 /** Title, subject, setup and the peers of the Redis backend. Only that one uses a `feature`. */
@@ -70,6 +83,13 @@ const MEASUREMENTS = [
   ...[1, 64].map((producers) => [`Guest, ${producers} producer(s)`, 'guest', 'guest', { producers }]),
   ...[100, 10_000].map((others) => [`Subscriptions: ${others}`, 'throughput', 'topics', { others }]),
   ...['ESM', 'CommonJS'].map((format) => [`Import as ${format}`, 'import', 'importTime', { format }]),
+  // With a concurrency of 2, no instance can use all the slots alone.
+  ...[4, 2].map((concurrency) => [
+    `Limits on Redis: 4 slots in use, on three instances of concurrency ${concurrency}`,
+    'limits',
+    'slotsInUse',
+    { redis: true, concurrency },
+  ]),
 ];
 
 /** A fresh server for each run, so that none inherits the keys or the append-only file of another. */
@@ -102,7 +122,7 @@ function measure(file, subject, setup) {
     const args = ['--expose-gc', script, file, subject, JSON.stringify({ ...setup, port })];
     return JSON.parse(execFileSync(process.execPath, args, { stdio: ['ignore', 'pipe', 'inherit'] }));
   };
-  return subject === 'bullmq' || file === 'redis' ? withRedis(run) : run();
+  return subject === 'bullmq' || file === 'redis' || setup.redis ? withRedis(run) : run();
 }
 
 const format = (value) => value.toLocaleString('en', { maximumSignificantDigits: 3 });
@@ -146,6 +166,7 @@ for (const [title, subject, setup, peers] of chosen(ON_REDIS)) {
 }
 
 for (const [title, file, subject, setup] of chosen(MEASUREMENTS)) {
-  const runs = Array.from({ length: LONG_ROUNDS }, () => measure(file, subject, setup));
+  const runs = [];
+  while (runs.length < LONG_ROUNDS) runs.push(await measure(file, subject, setup));
   console.log(`${title}: ${figuresOf(runs)}`);
 }
