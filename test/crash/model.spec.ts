@@ -1,6 +1,6 @@
 import { expect, it } from '@jest/globals';
 import fc from 'fast-check';
-import { PermanentError, type QueueMessage, RetryLater } from '../../lib/index.js';
+import { PermanentError, RetryLater, type StepMessage } from '../../lib/index.js';
 import { type Ending, EVERY_MS, ReferenceQueue, SETTINGS } from '../support/reference-queue.js';
 import { openRig, quiet, type Rig, START } from '../support/rig.js';
 import { SimDisk } from '../support/sim-disk.js';
@@ -41,6 +41,7 @@ const steps = fc.array(
         'holdGroup',
       ),
     }),
+    step(5, 'step', { pick: fc.nat(), name: fc.constantFrom('x', 'y', 'z') }),
     step(2, 'advance', { ms: fc.constantFrom(400, 1000, 4000) }),
     step(2, 'cancel', { pick: fc.nat() }),
     step(2, 'promote', { pick: fc.option(fc.nat(), { nil: undefined }) }),
@@ -76,6 +77,8 @@ class Pair {
   private readonly reference = new ReferenceQueue(START);
   private readonly running = new Map<string, (ending: Ending) => void>();
   private readonly starts: string[] = [];
+  /** Runs a step in a running message, unless its attempt has used that name. */
+  private readonly steppers = new Map<string, (name: string) => Promise<void>>();
   private disk = new SimDisk();
   private rig!: Rig;
   private serial = 0;
@@ -85,7 +88,12 @@ class Pair {
   async boot() {
     this.running.clear();
     const { disk, fsync, reference } = this;
-    const rig = (this.rig = await openRig({ disk, fsync, queues: { q: SETTINGS }, now: reference.now }));
+    const rig = (this.rig = await openRig({
+      disk,
+      fsync,
+      queues: { q: SETTINGS, letters: {} },
+      now: reference.now,
+    }));
     rig.mq.consume('q', (message) => this.handle(message));
     await rig.engine.booted();
     await this.compare();
@@ -114,6 +122,8 @@ class Pair {
       if (!this.running.has(id)) return;
       this.running.get(id)!(step.ending);
       reference.end(id, step.ending);
+    } else if (step.type === 'step') {
+      await this.steppers.get(among([...this.running.keys()], step.pick))?.(step.name);
     } else if (step.type === 'advance') {
       const end = reference.now + step.ms;
       while (rig.clock.step(end)) {
@@ -172,8 +182,16 @@ class Pair {
     return [await this.rig.mq.publish('q', data, options)];
   }
 
-  private handle({ id, data, attempt, signal }: QueueMessage) {
+  private handle({ id, data, attempt, signal, step }: StepMessage) {
     this.starts.push(`${id} ${data} ${attempt}`);
+    const used = new Set<string>();
+    this.steppers.set(id, async (name) => {
+      if (used.has(name)) return;
+      used.add(name);
+      const [earlier, fresh] = [this.reference.stepsAtStart(id).get(name), `result ${this.serial++}`];
+      expect(await step(name, () => fresh)).toBe(earlier ?? fresh);
+      if (earlier === undefined) this.reference.step(id, name, fresh);
+    });
     return new Promise((resolve, reject) => {
       const end = (ending: Ending) => {
         this.running.delete(id);
@@ -189,11 +207,14 @@ class Pair {
     const { rig, reference } = this;
     await rig.commit();
     await quiet(this.disk);
-    const found = await rig.messages();
+    const found = (await rig.messages()).filter(({ queue }) => queue === 'q');
     reference.catchUp(found.map(({ id }) => id));
     for (const start of this.starts.splice(0)) reference.start(start);
     reference.assertNothingCanStart();
     expect(found).toMatchObject(reference.messages());
+    expect(found.map(({ steps }) => steps)).toEqual(found.map(({ id }) => reference.stepNames(id)));
+    const letters = await rig.mq.list('letters', 'ready');
+    expect(letters.map(({ data }) => data)).toMatchObject(reference.letters);
     for (const dedupeKey of ['k', 'l']) {
       expect((await rig.mq.get('q', { dedupeKey }))?.id).toBe(reference.idOf(dedupeKey));
     }

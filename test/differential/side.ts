@@ -54,7 +54,7 @@ export class Side {
     };
     const overrides: Overrides = { clock: side.clock, backend: { ...backend, open } };
     side.app = await boot(
-      { shutdown: { drainMs: 0, graceMs: 0 } },
+      { shutdown: { drainMs: 0, graceMs: 0 }, queues: { letters: {} } },
       { customise: (builder) => builder.overrideProvider(OVERRIDES).useValue(overrides) },
     );
     side.mq.events.subscribe((event) => side.note(`events of ${event['queue']}`, event['queue'], event));

@@ -1,6 +1,12 @@
 // What the differential test draws from. A feature joins it with a row in one of these tables.
 import fc from 'fast-check';
-import { type MessageRef, PermanentError, type QueueOptions, RetryLater } from '../../lib/index.js';
+import {
+  type MessageRef,
+  PermanentError,
+  type QueueOptions,
+  RetryLater,
+  type StepMessage,
+} from '../../lib/index.js';
 import type { Side } from './side.js';
 
 const of = fc.constantFrom;
@@ -46,6 +52,7 @@ export const QUEUE_OPTIONS = record({
   maxDead: rarely(4, of(1, 2)),
   keepCompletedMs: rarely(2, of(3000, 60_000)),
   maxCompleted: rarely(4, of(1, 2)),
+  deadLetter: rarely(2, of('letters')),
 }).map((options): QueueOptions => ({
   ...options,
   whenFull: options.maxSize ? options.whenFull : undefined,
@@ -140,6 +147,11 @@ export const STEPS = {
     side.running(queue)[0]?.messages.at(-1)!.fail?.(new Error('One')),
   ),
   progress: row(2, { queue }, (side, { queue }) => side.running(queue)[0]?.messages[0].progress(side.step)),
+  step: row(5, { ...call, name: of('a', 'b:é', 'c') }, (side, { queue, index, name }) => {
+    const calls = side.running(queue);
+    const message = calls[index % calls.length]?.messages[0] as unknown as StepMessage | undefined;
+    return message?.step(name, () => side.step);
+  }),
   advance: row(8, { ms: of(1000, 1, 2000, 5000) }, (side, { ms }) => side.advance(ms)),
 
   consume: row(3, {}, (side) => {
@@ -210,7 +222,12 @@ export const STEPS = {
     const seen = { queues: await mq.queues(), schedules: await mq.schedules(queue) };
     for (const state of ['dead', 'completed', 'running', 'delayed', 'ready'] as const)
       seen[state] = await mq.list(queue, state);
-    return seen;
+    // Each has an id of another queue within it.
+    const letters = await mq.list('letters', 'ready');
+    return {
+      ...seen,
+      letters: letters.map(({ data, headers }) => [{ ...(data as object), id: undefined }, headers]),
+    };
   }),
 };
 
@@ -225,6 +242,10 @@ const THEMES: { often: Step['do'][]; options?: fc.Arbitrary<object> }[] = [
     options: record({ dedupe: record({ dedupeKey: key, dedupe: rarely(2, of('latest')) }) }),
   },
   { often: ['schedule', 'advance'] },
+  {
+    often: ['step', 'fail', 'retryDead', 'look'],
+    options: record({ dedupe: rarely(2, record({ dedupeKey: key, dedupe: of('latest') })) }),
+  },
 ];
 
 export const SEQUENCE = of(...THEMES).chain(({ often, options = of({}) }) => {

@@ -1,9 +1,11 @@
 import { expect, it, jest } from '@jest/globals';
+import { cpSync } from 'node:fs';
 import { run } from '../../lib/cli/run.js';
 import { fileBackend, PermanentError, RetryLater, type StepMessage } from '../../lib/index.js';
 import { bootBoard } from '../board/board.js';
 import { boot, cleanUp, gate, tempDir } from '../support/app.js';
 import { Proxy } from '../support/proxy.js';
+import { loadKeys } from '../support/redis-fixture.js';
 import { clientOf, describeWithRedis, ownServer } from '../support/redis.js';
 
 const queues = { q: { deadLetter: 'alerts' }, alerts: {} };
@@ -84,6 +86,24 @@ describeWithRedis('steps and dead letters on Redis', (redis) => {
     expect(await stored()).toEqual(['3', 7]);
     await Promise.all([mq.purge('q'), mq.removeDead('q')]);
     expect(await stored()).toEqual(['3', 0]);
+  });
+
+  // Every release must open these. Never write them again.
+  it.each(['keys', 'a folder'])('are read from %s of format version 3', async (kind) => {
+    const dir = tempDir();
+    cpSync('test/fixtures/format-3-steps', dir, { recursive: true });
+    await loadKeys(clientOf(redis.server), 'test/fixtures/redis-format-3-steps.json', redis.prefix);
+    const { mq, seen } = await boot({
+      backend: kind === 'keys' ? redis.backend() : fileBackend({ dir }),
+      queues,
+    });
+    expect(await mq.get('q', '1')).toMatchObject({ state: 'dead', steps: ['z:词', 'a'] });
+    expect(await mq.list('alerts', 'ready')).toMatchObject([{ data: { queue: 'q', id: '1', data: 1n } }]);
+    const results: unknown[] = [];
+    mq.consume('q', async ({ step }) => results.push(await step('z:词', Date), await step('a', Date)));
+    await mq.retryDead('q');
+    await seen('completed');
+    expect(results).toEqual([new Date(1), undefined]);
   });
 
   it('show to a guest, the command and the dashboard, and come along from a folder', async () => {

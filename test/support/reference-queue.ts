@@ -1,5 +1,5 @@
 import assert from 'node:assert/strict';
-import type { GroupLimits, MessageInfo, PublishItem, PublishResult } from '../../lib/index.js';
+import type { DeadLetter, GroupLimits, MessageInfo, PublishItem, PublishResult } from '../../lib/index.js';
 
 export type Ending = 'complete' | 'fail' | 'permanent' | 'later' | 'hold' | 'holdGroup';
 
@@ -13,6 +13,7 @@ export const SETTINGS = {
   keepCompletedMs: 6000,
   maxCompleted: 3,
   maxDead: 2,
+  deadLetter: 'letters',
   rateLimit: { max: 12, perMs: 3000 },
 };
 
@@ -41,6 +42,9 @@ interface Message extends Pick<PublishItem, 'data' | 'group' | 'dedupeKey'> {
   behind?: number;
   moved?: boolean;
   result?: string;
+  /** The results of its finished steps. */
+  steps?: Map<string, unknown>;
+  stepsAtStart?: Map<string, unknown>;
   reason?: 'failed' | 'crashed';
 }
 
@@ -58,6 +62,7 @@ const isSuspect = ({ crashes }: Message) => crashes >= 2;
 export class ReferenceQueue {
   paused = false;
   nextRun: number | undefined;
+  readonly letters: Partial<DeadLetter>[] = [];
   private all: Message[] = [];
   private heldUntil = 0;
   private readonly starts: number[] = [];
@@ -121,6 +126,7 @@ export class ReferenceQueue {
           overruns: 0,
           excused: true,
           lastError: false,
+          steps: undefined,
           postponed: false,
           behind: undefined,
         });
@@ -157,6 +163,7 @@ export class ReferenceQueue {
     if (suspected && !excused)
       this.turn = { message, endsAt: this.now + 2000 * 10 ** (message.overruns ?? 0) };
     Object.assign(message, { state: 'running', replaced: false, suspected, excused });
+    message.stepsAtStart = new Map(message.steps);
     this.condemn();
   }
 
@@ -189,6 +196,21 @@ export class ReferenceQueue {
     message.postponed = postponed;
     message.attempts = message.replaced ? 0 : message.attempts + Number(ending === 'fail');
     message.time = Math.max(message.time, this.now + (ending === 'fail' ? BACKOFF_MS : 700));
+  }
+
+  /** A step has finished in a running message. */
+  step(id: string, name: string, result: unknown) {
+    const message = this.find(id)!;
+    if (!message.replaced) (message.steps ??= new Map()).set(name, result);
+  }
+
+  stepsAtStart(id: string) {
+    return this.find(id)!.stepsAtStart!;
+  }
+
+  stepNames(id: string) {
+    const { steps } = this.find(id)!;
+    return steps && [...steps.keys()];
   }
 
   cancel(id: string) {
@@ -366,6 +388,9 @@ export class ReferenceQueue {
       },
       outcome,
     );
+    const { id, data, reason, attempts: attempt } = message;
+    if (state === 'dead') this.letters.push({ id, data, reason, attempt });
+    else message.steps = undefined;
     const kept = this.all.filter((m) => m.state === state).sort((a, b) => a.time - b.time);
     const surplus = kept.slice(0, -(state === 'dead' ? SETTINGS.maxDead : SETTINGS.maxCompleted));
     this.all = this.all.filter((m) => !surplus.includes(m));
