@@ -45,8 +45,19 @@ export class Steps {
       // The newer data is taken back if its write fails.
       if (lease.superseded) await stored();
       if (lease.superseded || lease.ended) return;
-      const step = this.backlog.addControl(State.Step, { key, messageId: message.id });
+      const step = this.store.addControl(message.queue);
       step.body = { payload };
+      // A literal, since to merge attributes would cost more than to store them.
+      step.attributes = {
+        priority: 0,
+        time: 0,
+        attempts: 0,
+        crashes: 0,
+        key,
+        group: undefined,
+        messageId: message.id,
+      };
+      this.backlog.save(step, State.Step);
       this.index(step);
       return stored();
     };
