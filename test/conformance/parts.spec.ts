@@ -205,6 +205,20 @@ eachBackend('parts', (backend) => {
     expect(ran).toMatchObject([{ parts: counts(2, 2) }]);
   });
 
+  it.each([
+    ['whole', {}],
+    ['part', { maxSize: 5 }],
+  ])('stop waiting for room when the queue %s is removed', async (queue, whole) => {
+    const { mq, publish } = await setUp({ whole, part: { maxSize: 1 } });
+    await mq.publish('part', 1);
+    const waiting = publish([2]).catch((error) => error.message);
+    await mq.stats('part');
+    await mq.removeQueue(queue);
+    if (queue === 'whole') await mq.purge('part');
+    expect(await waiting).toBe(`Queue "${queue}" was removed while a publish waited for room.`);
+    expect(await mq.queues()).toMatchObject([{ ready: 0, delayed: 0 }]);
+  });
+
   it.each<[string, object]>([
     ['is not declared', { parts: [...partsOf([1]), { queue: 'unknown', data: 1 }] }],
     ['at most 100000', { parts: new Array(100_001) }],

@@ -54,6 +54,12 @@ interface Line {
 
 const byTicket = (a: PendingPublish, b: PendingPublish): number => a.ticket - b.ticket;
 
+/** Whether a publish goes to this queue, or a part of it does. */
+function goesTo(op: Partial<Op<'publish'>>, queue: string): boolean {
+  const parts = op.drafts?.flatMap((draft) => draft.parts ?? []) ?? [];
+  return op.queue === queue || parts.some((part) => part.queue === queue);
+}
+
 /** This instance's publishes that may have to wait for room. They try again when Redis announces some. */
 export class Capacity {
   private readonly lines = new Map<string, Line>();
@@ -116,10 +122,12 @@ export class Capacity {
     if (this.lines.size > 0) this.advancing ??= Promise.resolve().then(() => this.advance());
   }
 
-  /** Fails the publishes that wait for this queue alone. */
+  /** Fails the publishes that wait for this queue alone, or that name it. A topic's can go on without it. */
   refuse(queue: string, error: Error): void {
-    for (const publish of this.lines.get(queue)?.publishes.slice(0, Infinity) ?? [])
-      this.abort(publish, error);
+    for (const [name, { publishes }] of this.lines) {
+      for (const publish of publishes.slice(0, Infinity))
+        if (name === queue || goesTo(publish.op(), queue)) this.abort(publish, error);
+    }
   }
 
   /** Resolves once no publish waits that could be let in, as all are during the shutdown. */
