@@ -172,3 +172,11 @@ it('goes on in memory behind the messages that a failed request has sent back', 
   await app.close();
   expect(events.map(({ type }) => type)).toEqual(['retrying', 'retrying', 'completed', 'completed']);
 });
+
+it('keeps the order of a group in memory behind a message that was sent back', async () => {
+  const { mq, app, events } = await bootInMemory({ queues: { unserved: {} } });
+  mq.consume('q', ({ data }) => data === 0 && mq.request('unserved', data));
+  for (const data of range(2)) await mq.publish('q', data, { group: 'g' });
+  await app.close();
+  expect(events.map(({ type }) => type)).toEqual(['retrying']);
+});

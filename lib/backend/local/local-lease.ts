@@ -11,6 +11,9 @@ import { type Body, type Entry, type EntryLease, State, withDetails } from './en
 import { idText } from './id-text.js';
 import type { QueueContext } from './queue-context.js';
 
+/** Outlasts any shutdown. A delay without end would mean that a message waits for its parts. */
+const NEVER_MS = 365 * 86_400_000;
+
 /** What a lease needs of its queue. */
 export interface LeaseContext extends QueueContext {
   readonly pauses: Pauses;
@@ -100,7 +103,7 @@ export class LocalLease extends Lease implements EntryLease {
     if (stored) store.committer.afterStored(stored);
     if (outcome.type === 'retrying') {
       // In memory the drain goes on, and must not start it again.
-      this.retry(outcome.givenBack && !store.durable ? { ...outcome, delayMs: Infinity } : outcome);
+      this.retry(outcome.givenBack && !store.durable ? { ...outcome, delayMs: NEVER_MS } : outcome);
     } else if (this.superseded) {
       backlog.requeue(entry, { attempts: 0 });
     } else if (outcome.type === 'dead') {
