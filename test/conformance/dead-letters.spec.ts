@@ -14,7 +14,7 @@ eachBackend('dead letters', ({ boot, persistent }) => {
     (await mq.list(queue, 'ready')).map(({ data }) => data);
 
   it('publishes one for each death, and leaves the original to be retried', async () => {
-    let { app, mq, seen } = await boot({ queues });
+    const { app, mq, seen } = await boot({ queues });
     const data = { at: new Date(5), $mq: 1 };
     const headers = { trace: 't' };
     const { id } = await mq.publish('q', data, { headers, group: 'g', priority: 3, dedupeKey: 'k' });
@@ -25,12 +25,12 @@ eachBackend('dead letters', ({ boot, persistent }) => {
     await seen('dead');
     expect(await mq.retryDead('q', id)).toBe(1);
     await seen('dead', 2);
-    if (persistent) ({ mq } = await app.close().then(() => boot({ queues })));
+    const later = persistent ? (await app.close().then(() => boot({ queues }))).mq : mq;
 
-    const { error, state } = (await mq.get('q', id))!;
+    const { error, state } = (await later.get('q', id))!;
     expect([state, error!.message]).toEqual(['dead', 'try 3']);
     const letter = { queue: 'q', id, data, error, reason: 'failed', attempt: 3, group: 'g' };
-    const found = await mq.list('alerts', 'ready');
+    const found = await later.list('alerts', 'ready');
     expect(found.map((m) => [m.headers, m.group, m.priority, m.dedupeKey])).toEqual(
       range(2).map(() => [headers, undefined, 0, undefined]),
     );
@@ -49,7 +49,7 @@ eachBackend('dead letters', ({ boot, persistent }) => {
   it('tells of a timeout, of one message of a batch, and of a death that is not kept', async () => {
     const { mq, seen } = await boot({ queueDefaults: { deadLetter: 'alerts', attempts: 1 }, queues });
     mq.consume('slow', ({ signal }) => aborted(signal), { timeoutMs: 1 });
-    mq.consume('many', (batch: any) => batch[1].fail(new Error()), { batch: { size: 2, waitMs: 10_000 } });
+    mq.consume('many', (batch) => batch[1].fail(new Error()), { batch: { size: 2, waitMs: 10_000 } });
     mq.consume('unkept', die, { keepDeadMs: 0 });
     await Promise.all([mq.publish('slow', 1), mq.publishMany('many', [{ data: 2 }, { data: 3 }])]);
     await mq.publish('unkept', 4);
@@ -77,12 +77,13 @@ eachBackend('dead letters', ({ boot, persistent }) => {
     async (data) => {
       const [name, group] = ['a "\\:%词', 'g\n\ud800 "'];
       const queues = { [name]: { deadLetter: 'a:b' }, 'a:b': {}, part: {} };
-      let { app, mq } = await boot({ queues });
+      const first = await boot({ queues });
+      let { mq } = first;
       const parts = [{ queue: 'part', data: 1 }];
       const { id } = await mq.publish(name, data, { parts, group, headers: { trace: 't' } });
       // As the command does, this application knows nothing of the parent's options.
       if (persistent)
-        ({ mq } = await app.close().then(() => boot({ queues: { part: {}, [name]: {}, 'a:b': {} } })));
+        ({ mq } = await first.app.close().then(() => boot({ queues: { part: {}, [name]: {}, 'a:b': {} } })));
       await mq.purge('part');
       const { error, attempt } = (await mq.get(name, id))!;
       const found = (await mq.list('a:b', 'ready')).map(({ data, headers }) => [data, headers]);

@@ -1,6 +1,6 @@
 import { expect, it } from '@jest/globals';
 import { Phase } from '../../lib/backend/backend.js';
-import { PermanentError, RetryLater, type StepMessage } from '../../lib/index.js';
+import { type MessageInfo, PermanentError, RetryLater, type StepMessage } from '../../lib/index.js';
 import { aborted, gate, range, until } from '../support/app.js';
 import { eachBackend } from '../support/backends.js';
 
@@ -18,13 +18,14 @@ function noting() {
 eachBackend('steps', ({ boot, persistent, local }) => {
   it('runs each once over retries, a death and a restart, and gives every run the same copy', async () => {
     const options = { queues: { q: { backoff, attempts: 2, keepCompletedMs: Infinity } } };
-    let { app, mq, seen } = await boot(options);
+    const booted = await boot(options);
+    let { mq, seen } = booted;
     const { ran, run } = noting();
     const odd = 'b: \ud800%';
     const results: unknown[] = [];
     let tries = 0;
     const handler = async (message: StepMessage) => {
-      const first: any = await run(message, 'z', () => ({ at: new Date(1), url: new URL('a:b') }));
+      const first = Object(await run(message, 'z', () => ({ at: new Date(1), url: new URL('a:b') })));
       results.push({ ...first }, await run(message, odd, () => {}));
       first.at = 'changed';
       if (++tries === 1) throw new RetryLater(1);
@@ -34,7 +35,7 @@ eachBackend('steps', ({ boot, persistent, local }) => {
     const { id } = await mq.publish('q', 1);
     await seen('dead');
     if (persistent) {
-      ({ app, mq, seen } = await app.close().then(() => boot(options)));
+      ({ mq, seen } = await booted.app.close().then(() => boot(options)));
       mq.consume('q', handler);
     }
     expect(await mq.list('q', 'dead')).toMatchObject([{ steps: ['z', odd] }]);
@@ -61,7 +62,7 @@ eachBackend('steps', ({ boot, persistent, local }) => {
       2,
     );
     const [a, b] = await mq.publishMany('q', [{ data: 'a', dedupeKey: 'same' }, { data: 'b' }]);
-    let last: any;
+    let last!: MessageInfo;
     mq.watch('q', a.id).subscribe((info) => (last = info));
     await until(() => last);
     expect(last).not.toHaveProperty('steps');
@@ -152,7 +153,7 @@ eachBackend('steps', ({ boot, persistent, local }) => {
     mq.consume('q', (message) => void (kept = message));
     await mq.request('q', 1);
     await expect(kept.step('late', Date)).rejects.toThrow('The attempt has ended');
-    mq.consume('many', ([message]: any) => message.step('a', Date), { batch: { size: 1, waitMs: 0 } });
+    mq.consume('many', ([message]) => message['step']('a', Date), { batch: { size: 1, waitMs: 0 } });
     await expect(mq.request('many', 1)).rejects.toThrow('a batch have no steps');
   });
 

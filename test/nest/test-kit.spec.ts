@@ -3,7 +3,13 @@ import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { lastValueFrom } from 'rxjs';
-import { fileBackend, type MqService, RetryLater, type TinyMqOptions } from '../../lib/index.js';
+import {
+  fileBackend,
+  type MqService,
+  RetryLater,
+  type StepMessage,
+  type TinyMqOptions,
+} from '../../lib/index.js';
 import { createTestKit, type TestKit, type TestKitOptions } from '../../lib/testing/index.js';
 import { aborted, boot, cleanUp, range, tempDir } from '../support/app.js';
 
@@ -25,6 +31,22 @@ it('swaps the backend, keeps the other options, and refuses what production woul
   await expect(mq.publish('q', () => {})).rejects.toMatchObject({ code: 'INVALID_PAYLOAD' });
   await expect(mq.publish('q', 'long enough')).rejects.toThrow('maxPayloadBytes (9)');
   expect(existsSync(dir)).toBe(false);
+});
+
+it('lets a message sleep between two steps, and records its dead letter', async () => {
+  const { kit, mq } = await withKit({ queues: { alerts: {} } });
+  const ran: string[] = [];
+  const handler = async ({ step, postponed }: StepMessage) => {
+    await step('before', () => ran.push('before'));
+    if (postponed === 0) throw new RetryLater(DAY);
+    await step('after', () => Promise.reject(new Error('no')));
+  };
+  mq.consume('q', handler, { attempts: 1, deadLetter: 'alerts' });
+  await mq.publish('q', 1);
+  await kit.advance(HOUR);
+  expect(kit.published('alerts')).toEqual([]);
+  await kit.advance(DAY);
+  expect([ran, kit.published('alerts')]).toMatchObject([['before'], [{ queue: 'q', data: 1 }]]);
 });
 
 it('records without handling until drain(), with autoStart off', async () => {
