@@ -14,6 +14,8 @@ const item = fc.record({
   latest: fc.boolean(),
   dedupeMs: sometimes(1500, 20_000),
   attempts: sometimes(1, 3),
+  parts: fc.option(fc.array(fc.record({ group: sometimes('a', 'b') }), { maxLength: 3 }), { nil: undefined, freq: 2 }),
+  partsMayFail: fc.boolean(),
 });
 const step = <const Type extends string, T extends object>(
   weight: number,
@@ -104,11 +106,16 @@ class Pair {
     const { mq } = rig;
     const among = (ids: string[], pick: number) => ids[pick % ids.length] ?? '999999999';
     if (step.type === 'publish') {
-      const items = step.items.map(({ latest, ...options }) => ({
+      const items = step.items.map(({ latest, parts, partsMayFail, ...options }) => ({
         ...options,
         data: `data ${this.serial++}`,
         dedupeMs: options.dedupeKey === undefined ? undefined : options.dedupeMs,
         dedupe: latest && options.dedupeKey ? ('latest' as const) : undefined,
+        ...(parts && !latest && {
+          parts: parts.map((part) => ({ ...part, queue: 'q', data: `data ${this.serial++}` })),
+          partsMayFail,
+          delayMs: undefined,
+        }),
       }));
       disk.full = step.diskFull;
       const publishing = items.length > 1 ? mq.publishMany('q', items) : this.publishOne(items[0]);

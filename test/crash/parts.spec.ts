@@ -2,7 +2,7 @@ import { expect, it } from '@jest/globals';
 import { cpSync } from 'node:fs';
 import { realDisk } from '../../lib/backend/file/disk.js';
 import { PermanentError } from '../../lib/index.js';
-import { cleanUp, range, tempDir } from '../support/app.js';
+import { cleanUp, range, tempDir, until } from '../support/app.js';
 import { openRig, quiet, type Rig } from '../support/rig.js';
 import { type Crash, seededRandom, SimDisk } from '../support/sim-disk.js';
 
@@ -31,7 +31,11 @@ async function work(rig: Rig, disk: SimDisk) {
   await rig.sync();
   const runs = consume(rig);
   await rig.compact();
-  for (let i = 0; i < 3; i++) await rig.commit().then(() => quiet(disk));
+  for (let i = 0; i < 3; i++) {
+    await rig.commit().then(() => quiet(disk));
+    // A failed read is tried again later.
+    rig.clock.step(rig.clock.now() + 5000);
+  }
   await rig.compact();
   return stored && runs;
 }
@@ -73,11 +77,23 @@ it.each(['EIO', 'ENOSPC', 'half'] as const)('a parent runs once, whichever call 
     const runs = await work(rig, disk);
     reached = calls > at;
     disk.onCall = () => {};
+    if (runs) await until(() => runs.length > 0).then(() => quiet(disk));
     if (runs) expect(runs).toEqual([COUNTS]);
     else expect(await rig.messages()).toEqual([]);
     await recover(disk.after('kill'), runs !== false);
   }
 }, 60_000);
+
+it('a parent that cannot be read when its parts have failed dies once it can', async () => {
+  const disk = new SimDisk();
+  const { mq, logs } = await open(disk);
+  const { id } = await mq.publish('whole', 'doc', { parts: parts.slice(0, 1) });
+  disk.onCall = (call) => (call === 'read' ? 'EIO' : undefined);
+  expect(await mq.purge('part')).toBe(1);
+  expect(logs.join()).toContain('will keep trying');
+  disk.onCall = () => {};
+  await until(async () => (await mq.get('whole', id))!.state === 'dead');
+});
 
 it("a part's end does not write its parent's payload again, and the counts survive compaction", async () => {
   const disk = new SimDisk();

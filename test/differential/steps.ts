@@ -124,6 +124,16 @@ export const STEPS = {
       items.map((options, i) => ({ data: [side.step, i], ...optionsOf(side, options) })),
     ),
   ),
+  publishWithParts: row(
+    3,
+    { options: PUBLISH_OPTIONS, parts: fc.array(PUBLISH_OPTIONS, { maxLength: 2 }), partsMayFail: rarely(3, of(true)) },
+    (side, { options: { group, priority, dedupe }, parts, partsMayFail }) =>
+      side.mq.publish('jobs', side.step, {
+        ...optionsOf(side, { group, priority, dedupe: dedupe && { ...dedupe, dedupe: undefined } } as never),
+        parts: parts.map((part, i) => ({ queue: 'jobs', data: [side.step, i], ...optionsOf(side, { ...part, dedupe: undefined }) })),
+        partsMayFail,
+      }),
+  ),
   request: row(3, { options: PUBLISH_OPTIONS }, (side, { options }) =>
     side.mq.request('jobs', side.step, optionsOf(side, options)),
   ),
@@ -246,6 +256,7 @@ const THEMES: { often: Step['do'][]; options?: fc.Arbitrary<object> }[] = [
     often: ['step', 'fail', 'retryDead', 'look'],
     options: record({ dedupe: rarely(2, record({ dedupeKey: key, dedupe: of('latest') })) }),
   },
+  { often: ['publishWithParts', 'complete', 'failForGood', 'retryDead', 'cancel'] },
 ];
 
 export const SEQUENCE = of(...THEMES).chain(({ often, options = of({}) }) => {

@@ -1,5 +1,5 @@
 import assert from 'node:assert/strict';
-import type { DeadLetter, GroupLimits, MessageInfo, PublishItem, PublishResult } from '../../lib/index.js';
+import type { DeadLetter, GroupLimits, MessageInfo, PartCounts, PublishItem, PublishResult } from '../../lib/index.js';
 
 export type Ending = 'complete' | 'fail' | 'permanent' | 'later' | 'hold' | 'holdGroup';
 
@@ -46,6 +46,10 @@ interface Message extends Pick<PublishItem, 'data' | 'group' | 'dedupeKey'> {
   steps?: Map<string, unknown>;
   stepsAtStart?: Map<string, unknown>;
   reason?: 'failed' | 'crashed';
+  /** While any are unfinished, its time is `Infinity`. */
+  parts?: PartCounts;
+  partsMayFail?: boolean;
+  parent?: Message;
 }
 
 interface Group {
@@ -56,6 +60,7 @@ interface Group {
 }
 
 const unfinished = ({ state }: Message) => state === 'waiting' || state === 'running';
+const awaitsParts = ({ time }: Message) => time === Infinity;
 const isSuspect = ({ crashes }: Message) => crashes >= 2;
 
 /** One queue as the documentation describes it: an array, and no disk. It judges each start it is told of. */
@@ -91,9 +96,8 @@ export class ReferenceQueue {
   }
 
   purge(group: string) {
-    const { length } = this.all;
-    this.all = this.all.filter((m) => m.group !== group || m.state !== 'waiting');
-    return length - this.all.length;
+    const waiting = this.all.filter((m) => m.group === group && m.state === 'waiting');
+    return [...waiting.filter(awaitsParts), ...waiting].filter(({ id }) => this.cancel(id)).length;
   }
 
   dead() {
@@ -114,7 +118,7 @@ export class ReferenceQueue {
     if (held) return assert.deepEqual({ id, duplicate }, { id: held.id, duplicate: true });
     const twin = this.ownerOf(dedupeKey);
     assert.equal(duplicate ? id : undefined, twin?.id);
-    const time = delayMs === undefined ? (twin?.time ?? 0) : this.now + delayMs;
+    const time = delayMs === undefined || (twin && awaitsParts(twin)) ? (twin?.time ?? 0) : this.now + delayMs;
     if (twin) {
       if (item.dedupe)
         Object.assign(twin, {
@@ -147,6 +151,15 @@ export class ReferenceQueue {
       crashes: 0,
       ...limits,
     });
+    if (!item.parts) return;
+    const parent = this.all.at(-1)!;
+    parent.parts = { total: item.parts.length, completed: 0, dead: 0, removed: 0 };
+    parent.partsMayFail = item.partsMayFail;
+    for (const part of item.parts) {
+      this.publish(part, { id: `${this.highestId + 1}`, duplicate: false });
+      this.all.at(-1)!.parent = parent;
+      parent.time = Infinity;
+    }
   }
 
   /** `seen` is the id, data and attempt that a handler was called with. */
@@ -217,6 +230,8 @@ export class ReferenceQueue {
     const message = this.find(id);
     if (!message || !unfinished(message)) return false;
     this.all = this.all.filter((other) => other !== message);
+    for (const part of this.partsOf(message)) this.cancel(part.id);
+    this.count(message, 'removed');
     return true;
   }
 
@@ -227,7 +242,7 @@ export class ReferenceQueue {
 
   promote(id: string | undefined) {
     const delayed = this.all.filter(
-      (m) => m.state === 'waiting' && m.time > this.now && m.id === (id ?? m.id),
+      (m) => m.state === 'waiting' && m.time > this.now && !awaitsParts(m) && m.id === (id ?? m.id),
     );
     for (const message of delayed) message.time = this.now;
     if (id === undefined) this.heldUntil = 0;
@@ -236,17 +251,41 @@ export class ReferenceQueue {
 
   retryDead(id: string) {
     const message = this.find(id);
-    if (message)
+    if (!message) return 0;
+    const parent = message.parts ? message : message.parent && this.find(message.parent.id);
+    for (const dead of message.parts ? this.partsOf(message) : [message]) {
+      if (dead.state !== 'dead') continue;
+      this.revive(dead, 0);
+      if (parent) parent.parts!.dead--;
+    }
+    if (parent?.state === 'dead') this.revive(parent, this.partsOf(parent).some(unfinished) ? Infinity : 0);
+    return 1;
+  }
+
+  private partsOf(message: Message) {
+    return this.all.filter(({ parent }) => parent === message);
+  }
+
+  private count(part: Message, how: 'completed' | 'dead' | 'removed') {
+    const parent = part.parent && this.find(part.parent.id);
+    if (!parent) return;
+    const counts = parent.parts!;
+    counts[how]++;
+    if (!awaitsParts(parent) || this.partsOf(parent).some(unfinished)) return;
+    if (counts.completed === counts.total || parent.partsMayFail) parent.time = this.now;
+    else this.finish(parent, { state: 'dead', reason: 'failed', attempts: 0 });
+  }
+
+  private revive(message: Message, time: number) {
       Object.assign(message, {
         state: 'waiting',
-        time: 0,
+        time,
         attempts: 0,
         crashes: 0,
         reason: undefined,
         overruns: 0,
         keyLost: (this.ownerOf(message.dedupeKey) ?? this.heldKey(message.dedupeKey)) !== undefined,
       });
-    return message ? 1 : 0;
   }
 
   schedule(on: boolean) {
@@ -298,7 +337,7 @@ export class ReferenceQueue {
   /** What `list` should give. */
   messages(): Partial<MessageInfo>[] {
     return this.all.map(
-      ({ id, data, group, dedupeKey, priority, state, time, attempts, result, reason, lastError }) => {
+      ({ id, data, group, dedupeKey, priority, state, time, attempts, result, reason, lastError, parts }) => {
         const shown = state !== 'waiting' ? state : time > this.now ? 'delayed' : 'ready';
         const optional = Object.entries({
           group,
@@ -306,7 +345,8 @@ export class ReferenceQueue {
           result,
           reason,
           lastError: lastError && {},
-          dueAt: shown === 'delayed' && time,
+          parts,
+          dueAt: shown === 'delayed' && time < Infinity && time,
         });
         const attempt = attempts + Number(state === 'running');
         return {
@@ -326,7 +366,7 @@ export class ReferenceQueue {
     const isDue = (m: Message) => m.state === 'waiting' && m.time <= this.now;
     const nextOf = (name: string) => {
       const { limits: { concurrency = 1, rateLimit } = {}, paused, heldUntil, starts } = this.group(name);
-      const members = this.all.filter((m) => m.group === name && unfinished(m));
+      const members = this.all.filter((m) => m.group === name && unfinished(m) && !awaitsParts(m));
       if (paused || heldUntil > this.now || this.isOver(rateLimit, starts)) return undefined;
       if (members.filter(({ state }) => state === 'running').length >= concurrency) return undefined;
       members.sort((a, b) => (a.behind ?? Number(a.id)) - (b.behind ?? Number(b.id)));
@@ -393,6 +433,7 @@ export class ReferenceQueue {
     else message.steps = undefined;
     const kept = this.all.filter((m) => m.state === state).sort((a, b) => a.time - b.time);
     const surplus = kept.slice(0, -(state === 'dead' ? SETTINGS.maxDead : SETTINGS.maxCompleted));
+    this.count(message, state as 'dead' | 'completed');
     this.all = this.all.filter((m) => !surplus.includes(m));
   }
 

@@ -107,11 +107,16 @@ export function withChange(old: Attributes, change: Partial<Attributes> | undefi
   return change === undefined ? old : compact({ ...old, ...change });
 }
 
+/** Those of the last part that had no terms, which its siblings share. */
+let plainPart = PLAIN;
+
 export function attributesOf(draft: Draft): Attributes {
   const { priority = 0, dueAt: time = 0, dedupeKey: key, group, attempts: maxAttempts, dedupeMs } = draft;
   const { parts, parent } = draft;
-  if (priority === 0 && time === 0 && (key ?? group ?? maxAttempts ?? parts ?? parent) === undefined)
-    return PLAIN;
+  if (priority === 0 && time === 0 && (key ?? group ?? maxAttempts ?? parts) === undefined) {
+    if (parent === undefined) return PLAIN;
+    return plainPart.parent === parent ? plainPart : (plainPart = withChange(PLAIN, { parent }));
+  }
   const attributes = compact({
     priority,
     time,

@@ -143,10 +143,15 @@ export function writePut(out: FrameWriter, entry: Entry, body: Body, queue: stri
   out.end();
 }
 
+/** The parts of a message mostly share their attributes. */
+const last = { attributes: PLAIN, keys: '' };
+
 /** All attributes but those that `writeState` stores. */
 function keysOf(attributes: Attributes): string {
+  if (attributes === last.attributes) return last.keys;
   const keys = JSON.stringify({ ...attributes, attempts: undefined, crashes: undefined, time: undefined });
-  return keys === '{"priority":0}' ? '' : keys;
+  last.attributes = attributes;
+  return (last.keys = keys === '{"priority":0}' ? '' : keys);
 }
 
 /** `name` is the set's name as JSON. */

@@ -1,11 +1,13 @@
 import { describeError } from '../../../common/describe.js';
+import { realTimer } from '../../../common/runtime/time.js';
 import type { PartCounts } from '../../../types/queue.js';
-import type { Part } from '../../backend.js';
+import { type Part, Phase } from '../../backend.js';
 import { withLetter } from '../../dead-letter.js';
 import type { Ending } from '../../lease.js';
 import { partsError } from '../../parts.js';
 import type { Backlog } from '../backlog.js';
-import { type Entry, State, withDetails } from '../entry.js';
+import { RETRY_MS } from '../committer.js';
+import { type Body, type Entry, State, withDetails } from '../entry.js';
 import type { LeaseContext } from '../local-lease.js';
 import type { Store } from '../store.js';
 
@@ -148,14 +150,22 @@ export class Families {
     else if (to !== 'deleted' && parent.state <= State.Running) watchers.progressed(parent);
   }
 
-  /** No part is unfinished, so a parent that waits becomes ready or dead. */
+  /** If no part is unfinished, a parent that waits becomes ready or dead. */
   private conclude(parent: Entry): void {
-    if (!parent.awaitsParts) return;
+    if (!parent.awaitsParts || this.byParent.get(parent)!.unfinished > 0) return;
     const { backlog, host, settings } = this.queueOf(parent.queue);
     const counts = this.countsOf(parent)!;
     if (counts.completed === counts.total || parent.attributes.parts!.mayFail)
       return backlog.requeue(parent, { time: host.clock.now() });
-    const body = backlog.load(parent);
+    let body: Body | undefined;
+    try {
+      body = backlog.load(parent);
+    } catch (error) {
+      // The part's end stands, and if the process ends first, the next boot does this.
+      host.reporter.fault('Could not read a message whose parts have failed, and will keep trying', error);
+      const again = (): unknown => host.phase < Phase.Closed && this.conclude(parent);
+      return void realTimer(RETRY_MS, again, false);
+    }
     if (!body) return;
     const error = partsError(counts);
     const details = { error: describeError(error), reason: 'failed' } as const;
