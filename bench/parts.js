@@ -10,7 +10,8 @@ async function run({ dir, port, count }, extra, publish) {
   const backend = port ? redisBackend({ connection: { host: '127.0.0.1', port } }) : fileBackend({ dir });
   const { app, mq } = await bootTiny({ backend });
   const tally = new Tally();
-  for (const queue of ['part', 'whole']) mq.consume(queue, async () => tally.count(), { concurrency: CONCURRENCY });
+  for (const queue of ['part', 'whole'])
+    mq.consume(queue, async () => tally.count(), { concurrency: CONCURRENCY });
   const round = (length) => Promise.all([tally.expect(length + extra), publish(mq, length)]);
   for (let i = 0; i < 10; i++) await round(1000);
   const spent = await seconds(async () => {
@@ -22,7 +23,9 @@ async function run({ dir, port, count }, extra, publish) {
 
 export const parts = (setup) =>
   run(setup, 1, (mq, length) =>
-    mq.publish('whole', 0, { parts: Array.from({ length }, (_, i) => ({ queue: 'part', data: payload(i) })) }),
+    mq.publish('whole', 0, {
+      parts: Array.from({ length }, (_, i) => ({ queue: 'part', data: payload(i) })),
+    }),
   );
 
 export const messages = (setup) =>

@@ -14,7 +14,10 @@ const item = fc.record({
   latest: fc.boolean(),
   dedupeMs: sometimes(1500, 20_000),
   attempts: sometimes(1, 3),
-  parts: fc.option(fc.array(fc.record({ group: sometimes('a', 'b') }), { maxLength: 3 }), { nil: undefined, freq: 2 }),
+  parts: fc.option(fc.array(fc.record({ group: sometimes('a', 'b') }), { maxLength: 3 }), {
+    nil: undefined,
+    freq: 2,
+  }),
   partsMayFail: fc.boolean(),
 });
 const step = <const Type extends string, T extends object>(
@@ -111,11 +114,12 @@ class Pair {
         data: `data ${this.serial++}`,
         dedupeMs: options.dedupeKey === undefined ? undefined : options.dedupeMs,
         dedupe: latest && options.dedupeKey ? ('latest' as const) : undefined,
-        ...(parts && !latest && {
-          parts: parts.map((part) => ({ ...part, queue: 'q', data: `data ${this.serial++}` })),
-          partsMayFail,
-          delayMs: undefined,
-        }),
+        ...(parts &&
+          !latest && {
+            parts: parts.map((part) => ({ ...part, queue: 'q', data: `data ${this.serial++}` })),
+            partsMayFail,
+            delayMs: undefined,
+          }),
       }));
       disk.full = step.diskFull;
       const publishing = items.length > 1 ? mq.publishMany('q', items) : this.publishOne(items[0]);

@@ -52,37 +52,45 @@ async function recover(disk: SimDisk, mustExist: boolean) {
   expect(await rig.mq.get('whole', parent.id)).toMatchObject({ state: 'completed', attempt: 1 });
 }
 
-it.each(['interval', 'always'] as const)('a crash at any call keeps the counts true, with fsync %s', async (fsync) => {
-  const disk = new SimDisk();
-  const rig = await open(disk, fsync);
-  const images: SimDisk[] = [];
-  disk.onCall = (call) => {
-    if (call === 'read') return;
-    for (const crash of ['kill', 'nothing', 'prefix', 'holes', 'holes'] as Crash[])
-      images.push(disk.after(crash, seededRandom(images.length)));
-  };
-  expect(await work(rig, disk)).toEqual([COUNTS]);
-  disk.onCall = () => {};
-  expect(images.length).toBeGreaterThan(50);
-  for (const image of images) await recover(image, false);
-  await recover(disk.after('kill'), true);
-}, 60_000);
-
-it.each(['EIO', 'ENOSPC', 'half'] as const)('a parent runs once, whichever call fails with %s', async (fault) => {
-  for (let at = 0, reached = true; reached; at++) {
+it.each(['interval', 'always'] as const)(
+  'a crash at any call keeps the counts true, with fsync %s',
+  async (fsync) => {
     const disk = new SimDisk();
-    const rig = await open(disk, 'always');
-    let calls = 0;
-    disk.onCall = (call) => (call !== 'read' && calls++ === at ? fault : undefined);
-    const runs = await work(rig, disk);
-    reached = calls > at;
+    const rig = await open(disk, fsync);
+    const images: SimDisk[] = [];
+    disk.onCall = (call) => {
+      if (call === 'read') return;
+      for (const crash of ['kill', 'nothing', 'prefix', 'holes', 'holes'] as Crash[])
+        images.push(disk.after(crash, seededRandom(images.length)));
+    };
+    expect(await work(rig, disk)).toEqual([COUNTS]);
     disk.onCall = () => {};
-    if (runs) await until(() => runs.length > 0).then(() => quiet(disk));
-    if (runs) expect(runs).toEqual([COUNTS]);
-    else expect(await rig.messages()).toEqual([]);
-    await recover(disk.after('kill'), runs !== false);
-  }
-}, 60_000);
+    expect(images.length).toBeGreaterThan(50);
+    for (const image of images) await recover(image, false);
+    await recover(disk.after('kill'), true);
+  },
+  60_000,
+);
+
+it.each(['EIO', 'ENOSPC', 'half'] as const)(
+  'a parent runs once, whichever call fails with %s',
+  async (fault) => {
+    for (let at = 0, reached = true; reached; at++) {
+      const disk = new SimDisk();
+      const rig = await open(disk, 'always');
+      let calls = 0;
+      disk.onCall = (call) => (call !== 'read' && calls++ === at ? fault : undefined);
+      const runs = await work(rig, disk);
+      reached = calls > at;
+      disk.onCall = () => {};
+      if (runs) await until(() => runs.length > 0).then(() => quiet(disk));
+      if (runs) expect(runs).toEqual([COUNTS]);
+      else expect(await rig.messages()).toEqual([]);
+      await recover(disk.after('kill'), runs !== false);
+    }
+  },
+  60_000,
+);
 
 it('a parent that cannot be read when its parts have failed dies once it can', async () => {
   const disk = new SimDisk();
@@ -109,7 +117,10 @@ it("a part's end does not write its parent's payload again, and the counts survi
   const left = disk.after('kill');
   const next = await open(left);
   next.mq.consume('part', () => {});
-  await next.mq.publishMany('part', range(300).map(() => ({ data: 'x'.repeat(2000) })));
+  await next.mq.publishMany(
+    'part',
+    range(300).map(() => ({ data: 'x'.repeat(2000) })),
+  );
   await next.mq.idle();
   await next.compact();
   expect(next.storage.log.segments[0].number).toBeGreaterThan(1);

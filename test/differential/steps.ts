@@ -126,11 +126,19 @@ export const STEPS = {
   ),
   publishWithParts: row(
     3,
-    { options: PUBLISH_OPTIONS, parts: fc.array(PUBLISH_OPTIONS, { maxLength: 2 }), partsMayFail: rarely(3, of(true)) },
+    {
+      options: PUBLISH_OPTIONS,
+      parts: fc.array(PUBLISH_OPTIONS, { maxLength: 2 }),
+      partsMayFail: rarely(3, of(true)),
+    },
     (side, { options: { group, priority, dedupe }, parts, partsMayFail }) =>
       side.mq.publish('jobs', side.step, {
         ...optionsOf(side, { group, priority, dedupe: dedupe && { ...dedupe, dedupe: undefined } } as never),
-        parts: parts.map((part, i) => ({ queue: 'jobs', data: [side.step, i], ...optionsOf(side, { ...part, dedupe: undefined }) })),
+        parts: parts.map((part, i) => ({
+          queue: 'jobs',
+          data: [side.step, i],
+          ...optionsOf(side, { ...part, dedupe: undefined }),
+        })),
         partsMayFail,
       }),
   ),

@@ -12,8 +12,12 @@ const queues = { part: {}, whole: {} };
 const partsOf = (data: unknown[], queue = 'part') => data.map((data) => ({ queue, data }));
 
 describeWithRedis('parts on Redis', (redis) => {
-  const leftovers = () => clientOf(redis.server).keys(`{${redis.prefix}}:*`)
-    .then((keys) => keys.filter((key) => /chore|moving|:\d+$/.test(key) && key.match(/:(queue|chore|has-chores|moving)/)));
+  const leftovers = () =>
+    clientOf(redis.server)
+      .keys(`{${redis.prefix}}:*`)
+      .then((keys) =>
+        keys.filter((key) => /chore|moving|:\d+$/.test(key) && key.match(/:(queue|chore|has-chores|moving)/)),
+      );
 
   it('are counted once when the answer to a settlement is lost', async () => {
     const proxy = await Proxy.to(redis.server.port);
@@ -23,7 +27,12 @@ describeWithRedis('parts on Redis', (redis) => {
     mq.consume('part', ({ data }) => data !== 1 && proxy.cutAt('"settle"'));
     mq.consume('whole', ({ parts }) => void runs.push(parts));
     await until(() => runs.length > 0);
-    await until(() => mq.idle().then(() => true, () => false));
+    await until(() =>
+      mq.idle().then(
+        () => true,
+        () => false,
+      ),
+    );
     expect(logs.join()).toContain('Lost the connection');
     expect(runs).toEqual([{ total: 3, completed: 3, dead: 0, removed: 0 }]);
   });
@@ -66,7 +75,8 @@ describeWithRedis('parts on Redis', (redis) => {
       }),
     ];
     cleanUp(() => spies.forEach((spy) => spy.mockRestore()));
-    const move = () => run(['move', '--dir', dir, '--to', redis.server.url, '--prefix', redis.prefix], () => {});
+    const move = () =>
+      run(['move', '--dir', dir, '--to', redis.server.url, '--prefix', redis.prefix], () => {});
     await expect(move()).rejects.toThrow('Interrupted');
     await move();
 
@@ -76,7 +86,9 @@ describeWithRedis('parts on Redis', (redis) => {
       mq.consume(queue, ({ data, parts }) => void (parts && runs.push(data)), { concurrency: 50 });
     await mq.idle();
     expect(runs).toEqual(['first']);
-    expect(await mq.list('whole', 'dead')).toMatchObject([{ parts: { total: 600, completed: 599, removed: 1 } }]);
+    expect(await mq.list('whole', 'dead')).toMatchObject([
+      { parts: { total: 600, completed: 599, removed: 1 } },
+    ]);
     expect((await leftovers()).filter((key) => key.includes('moving-parents'))).toEqual([]);
   });
 

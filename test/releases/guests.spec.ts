@@ -82,6 +82,16 @@ describe.each(pairsFrom('0.2.0'))('a guest on %s, with an owner on %s', (guestVe
     await expect(guest.mq.publish('full', 2)).rejects.toMatchObject({ code: 'QUEUE_FULL', ofLibrary: true });
   });
 
+  if (ownerVersion === '0.2.0' && guestVersion !== '0.2.0') {
+    it('is told that the owner is too old for parts', async () => {
+      const parts = [{ queue: 'q', data: 1 }];
+      await expect(guest.mq.publish('q', 0, { parts })).rejects.toMatchObject({
+        message: expect.stringContaining('too old'),
+      });
+      expect(await owner.mq.stats('q')).toMatchObject({ ready: 0, delayed: 0 });
+    });
+  }
+
   it('gives up waiting for room when its signal aborts', async () => {
     await guest.mq.publish('small', 1);
     const waiting = guest.run(({ mq }) => mq.publish('small', 2, { signal: AbortSignal.timeout(50) }));

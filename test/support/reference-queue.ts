@@ -118,7 +118,8 @@ export class ReferenceQueue {
     if (held) return assert.deepEqual({ id, duplicate }, { id: held.id, duplicate: true });
     const twin = this.ownerOf(dedupeKey);
     assert.equal(duplicate ? id : undefined, twin?.id);
-    const time = delayMs === undefined || (twin && awaitsParts(twin)) ? (twin?.time ?? 0) : this.now + delayMs;
+    const time =
+      delayMs === undefined || (twin && awaitsParts(twin)) ? (twin?.time ?? 0) : this.now + delayMs;
     if (twin) {
       if (item.dedupe)
         Object.assign(twin, {
@@ -277,15 +278,15 @@ export class ReferenceQueue {
   }
 
   private revive(message: Message, time: number) {
-      Object.assign(message, {
-        state: 'waiting',
-        time,
-        attempts: 0,
-        crashes: 0,
-        reason: undefined,
-        overruns: 0,
-        keyLost: (this.ownerOf(message.dedupeKey) ?? this.heldKey(message.dedupeKey)) !== undefined,
-      });
+    Object.assign(message, {
+      state: 'waiting',
+      time,
+      attempts: 0,
+      crashes: 0,
+      reason: undefined,
+      overruns: 0,
+      keyLost: (this.ownerOf(message.dedupeKey) ?? this.heldKey(message.dedupeKey)) !== undefined,
+    });
   }
 
   schedule(on: boolean) {

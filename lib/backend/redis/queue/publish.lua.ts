@@ -11,12 +11,13 @@ local function replace(q, id, draft)
   local wasBehind = call('HDEL', q[id], 'rank', 'behind') > 0
   if draft.priority then call('HSET', q[id], 'priority', draft.priority) end
   local state, score = stateOf(q, id)
+  local readyAt = draft.dueAt and math.max(call('HGET', q[id], 'timestamp'), draft.dueAt)
   if state == 'running' then
     -- When its handler ends, 'rerunAt' sends it back to the queue.
-    call(draft.dueAt and 'HSET' or 'HSETNX', q[id], 'rerunAt', draft.dueAt or 0)
+    call(draft.dueAt and 'HSET' or 'HSETNX', q[id], 'rerunAt', readyAt or 0)
     notify({ type = 'superseded', queue = q.name, id = id, token = call('GET', q[id] .. ':lock') })
   elseif (draft.dueAt or draft.priority or wasBehind) and not awaitsParts(q, id) then
-    if draft.dueAt then call('HSET', q[id], 'readyAt', math.max(call('HGET', q[id], 'timestamp'), draft.dueAt)) end
+    if readyAt then call('HSET', q[id], 'readyAt', readyAt) end
     dequeue(q, id)
     requeue(q, id, draft.dueAt or score and math.floor(score / DELAY_SCALE))
   end
