@@ -1,5 +1,12 @@
 import assert from 'node:assert/strict';
-import type { DeadLetter, GroupLimits, MessageInfo, PartCounts, PublishItem, PublishResult } from '../../lib/index.js';
+import type {
+  DeadLetter,
+  GroupLimits,
+  MessageInfo,
+  PartCounts,
+  PublishItem,
+  PublishResult,
+} from '../../lib/index.js';
 
 export type Ending = 'complete' | 'fail' | 'permanent' | 'later' | 'hold' | 'holdGroup';
 
