@@ -32,6 +32,15 @@ const COMPARISONS = [
   ['Feature: request scope / without', 'features', 'requestScope', 'without', {}],
   ['Feature: headers / without', 'features', 'headers', 'without', {}],
   ...[false, true].flatMap((redis) =>
+    [1000, 100_000].map((count) => [
+      `Parts on ${redis ? 'Redis' : 'files'}, ${count} / messages`,
+      'parts',
+      'parts',
+      'messages',
+      { redis, count },
+    ]),
+  ),
+  ...[false, true].flatMap((redis) =>
     [
       ['rateLimit / without', 'rateLimit', 'unlimited'],
       ['perGroup.concurrency / strict groups', 'groupConcurrency', 'strictGroups'],

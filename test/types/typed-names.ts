@@ -36,6 +36,11 @@ export async function calls(mq: MqService, topics: PubSubService, kit: TestKit, 
   await mq.publish('lokup', 'otter');
   // @ts-expect-error another queue's payload
   await mq.publish('lookup', { to: 'a' });
+  await mq.publish('lookup', 'otter', { parts: [{ queue: 'mail', data: { to: 'a' }, priority: 1 }] });
+  // @ts-expect-error another queue's payload in a part
+  await mq.publish('lookup', 'otter', { parts: [{ queue: 'mail', data: 'otter' }] });
+  // @ts-expect-error a part has no key
+  await mq.publish('lookup', 'otter', { parts: [{ queue: 'lookup', data: 'otter', dedupeKey: 'k' }] });
   // @ts-expect-error a wrong payload among many
   await mq.publishMany('mail', [{ data: { to: 'a' } }, { data: 'b' }]);
   // @ts-expect-error a wrong payload

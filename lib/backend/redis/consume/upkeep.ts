@@ -45,6 +45,7 @@ export class Upkeep {
     const { deadLetter } = this.queue.settings;
     void this.locks.tryCall({
       op: 'retain',
+      maxDead: finite(this.queue.settings.maxDead),
       keep: this.keep,
       deadLetter: deadLetter && toKeyName(deadLetter),
     });

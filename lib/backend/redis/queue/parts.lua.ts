@@ -66,6 +66,8 @@ local function die(q, id, tally)
   ending.publishes = letterOf(q, id, death, tally.deadLetter)
   ending.last = job.watchers and readJob(q, id, true)
   ended(q, id, job, ending)
+  local max = call('HGET', q.meta, 'max:dead')
+  if max then removeOldest(q, 'dead', tonumber(max)) end
 end
 
 -- Stores the counts. If no part is unfinished, a parent that waits becomes ready or dead.

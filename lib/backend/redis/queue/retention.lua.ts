@@ -5,6 +5,9 @@
 export const RETENTION = /* lua */ `
 -- A parent can die of its parts on any instance, so the consumer's deadLetter is left here too.
 function ops.retain(op, q)
+  -- For a parent that dies of its parts, which no consumer settles.
+  local maxDead = op.keep.dead == 0 and 0 or op.maxDead
+  if maxDead then call('HSET', q.meta, 'max:dead', maxDead) else call('HDEL', q.meta, 'max:dead') end
   if op.deadLetter then call('HSET', q.meta, 'deadLetter', op.deadLetter) else call('HDEL', q.meta, 'deadLetter') end
   for state in pairs(finishedSets) do
     local keepMs = op.keep[state] or 0

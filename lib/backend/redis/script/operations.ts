@@ -122,7 +122,7 @@ interface OnQueue {
   heartbeat: [{ max?: number; collected: number }, void];
   leave: [unknown, void];
   startsInMs: [{ id?: string }, number | undefined];
-  retain: [{ keep: ByEnd; deadLetter?: string }, void];
+  retain: [{ maxDead?: number; keep: ByEnd; deadLetter?: string }, void];
   upkeep: [
     { keep: ByEnd; max: ByEnd; restMs: number; everyMs: number; declares: boolean; clockSetBack: boolean },
     {
