@@ -73,7 +73,9 @@ describe.each(['interval', 'always'] as const)('steps and dead letters with fsyn
     disk.onCall = () => onCall(calls++, crashNow);
     await consume(rig, ran, resolved);
     for (const round of range(2)) {
-      const items = ['dies', 'lives', 'dies too'].map((data) => ({ data: `${data}${round}` }));
+      const items = (round ? ['dies', 'lives', 'dies too'] : ['lives', 'lives too', 'lives on']).map(
+        (data) => ({ data: `${data}${round}` }),
+      );
       await rig.mq.publishMany('q', items).catch(({ code }) => assert.equal(code, 'STORAGE'));
       await settle(rig, disk);
       await rig.compact();
