@@ -88,8 +88,9 @@ export class Lines {
   }
 }
 
+/** Each dead letter in a line of them is one level deeper than the data that it tells of. */
 export function packValue(value: unknown): string {
-  return encode(value, 256 * MIB);
+  return encode(value, 256 * MIB, 100);
 }
 
 /** Field by field, since a message's data may by itself be nested as deeply as the codec allows. */

@@ -166,6 +166,17 @@ describe('a guest', () => {
     expect(await server.mq.stats('q')).toMatchObject({ ready: sent.length + 1 });
   });
 
+  it('reads a dead letter that is nested more deeply than a payload may be', async () => {
+    const dir = tempDir();
+    const queues = { q: { deadLetter: 'alerts' }, alerts: {} };
+    const server = await owner(dir, { queues });
+    const { mq } = await guest(dir, { queues });
+    const deepest = range(199).reduce<unknown>((inner) => [inner], []);
+    server.mq.consume('q', () => Promise.reject(new tiny.PermanentError()));
+    await expect(mq.request('q', deepest)).rejects.toThrow();
+    expect(dataOf(await mq.list('alerts', 'ready'))).toMatchObject([{ data: deepest }]);
+  });
+
   it('claims exactly, and reads a copy of a set', async () => {
     const dir = tempDir();
     const server = await owner(dir);

@@ -13,13 +13,13 @@ export const HEAD = `${RICH_PREFIX}${VERSION},"v":`;
 const BYTES_PER_COPY = 64;
 const MIN_COPIES = 10_000;
 
-/** A copy of `value` as JSON text of at most `maxBytes`. */
-export function encode(value: unknown, maxBytes: number): string {
+/** A copy of `value` as JSON text of at most `maxBytes`. It may be `extraLevels` deeper than a payload. */
+export function encode(value: unknown, maxBytes: number, extraLevels = 0): string {
   const limit = new SizeLimit(maxBytes);
   const builder = new TreeBuilder(limit, MIN_COPIES + maxBytes / BYTES_PER_COPY);
-  let tree = builder.build(value);
+  let tree = builder.build(value, extraLevels);
   // So much memory is spent only on a payload that has been seen to fit.
-  if (builder.incomplete) tree = new TreeBuilder(new SizeLimit(maxBytes), Infinity).build(value);
+  if (builder.incomplete) tree = new TreeBuilder(new SizeLimit(maxBytes), Infinity).build(value, extraLevels);
   const plain = tree === value && !builder.sawInstance;
   const text = plain ? JSON.stringify(tree) : `${HEAD}${JSON.stringify(tree)}}`;
   limit.check(text);

@@ -41,9 +41,9 @@ export class TreeBuilder {
     return this.copiesLeft < 0;
   }
 
-  build(payload: unknown): unknown {
+  build(payload: unknown, extraLevels: number): unknown {
     try {
-      return this.value(payload, 0);
+      return this.value(payload, 0 - extraLevels);
     } catch (error) {
       throw this.explain(error);
     }
