@@ -60,6 +60,18 @@ const linksOf = (span) => span.links.map((link) => link.context.spanId);
 const exceptionsOf = (span) => span.events.map(({ attributes }) => attributes['exception.message']);
 
 eachBackend('openTelemetry()', (backend) => {
+  it("links a part, and the letter of its parent, to the parent's publish", async () => {
+    const { spans } = startSdk();
+    const { mq } = await backend.boot(traced({ queues: { whole: { deadLetter: 'alerts' }, alerts: {} } }));
+    mq.consume('alerts', () => {});
+    mq.consume('part', () => Promise.reject(new PermanentError()));
+    await mq.publish('whole', 1, { parts: [{ queue: 'part', data: 2, headers: { own: 'header' } }] });
+    const [[sent], [part], [letter]] = await Promise.all(
+      ['send whole', 'process part', 'process alerts'].map((name) => spans(name)),
+    );
+    expect([linksOf(part), linksOf(letter)]).toEqual([[idOf(sent)], [idOf(sent)]]);
+  });
+
   it("keeps every attempt in the publisher's trace, also after a restart", async () => {
     const { spans } = startSdk();
     let app = await backend.boot(traced({ queues: { q: {} } }));
