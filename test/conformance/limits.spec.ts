@@ -108,6 +108,20 @@ eachBackend('limits', ({ fresh, persistent }) => {
     expect([await q.advance(HOUR - 110_000), await q.advance(50_000)]).toEqual(['1', '2 3']);
   });
 
+  it('put a group whose wait ends while no slot is free behind what is ready by then', async () => {
+    const q = await open({ concurrency: 1, perGroup: { rateLimit: { max: 1, perMs: 3000 } } });
+    expect([await q.publish('a1 1 2'), await q.end('a1', new Error('Again'))]).toEqual(['a1', '1']);
+    await q.advance(5000);
+    expect([await q.end('1'), await q.end('2')]).toEqual(['2', 'a1']);
+  });
+
+  it('let a group whose wait is over take its turn when it gets a message', async () => {
+    const q = await open({ concurrency: 1, perGroup: { rateLimit: { max: 1, perMs: 3000 } } });
+    expect([await q.publish('a1 a2 1'), await q.end('a1'), await q.advance(5000)]).toEqual(['a1', '1', '']);
+    await q.publish('a3 2');
+    expect([await q.end('1'), await q.end('a2')]).toEqual(['a2', '2']);
+  });
+
   it('err towards fewer starts where a large max is rounded', async () => {
     const q = await open({ concurrency: 200, rateLimit: { max: 70, perMs: 100_000 } });
     for (let i = 0; i < 70; i++) await q.publish(`${i}`).then(() => q.advance(100));

@@ -161,6 +161,16 @@ export class Side {
     await this.app.app.close();
   }
 
+  /** For what takes several steps on Redis, between which a message could start. */
+  async withoutTakes<T>(act: () => Promise<T>) {
+    if (this.heldTakes) return act();
+    this.heldTakes = [];
+    return act().finally(() => {
+      this.releaseTakes();
+      this.heldTakes = undefined;
+    });
+  }
+
   private releaseTakes() {
     for (const send of this.heldTakes?.splice(0) ?? []) send();
   }

@@ -205,7 +205,7 @@ export const STEPS = {
   purge: row(2, { queue, group: rarely(2, group) }, async (side, { queue, group }) => {
     // On Redis a purge takes several steps, between which a schedule that waits for room can fire.
     if (side.options.maxSize) await unscheduleAll(side);
-    return side.mq.purge(queue, ofGroup(group));
+    return side.withoutTakes(() => side.mq.purge(queue, ofGroup(group)));
   }),
   retryDead: row(5, { queue, back: rarely(3, fc.nat(5)) }, (side, { queue, back }) =>
     side.mq.retryDead(queue, idOf(side, queue, back)),

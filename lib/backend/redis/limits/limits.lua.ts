@@ -43,7 +43,7 @@ local function countStarts(starts, limit, count)
   end
 end
 
--- Its limits, paused, heldUntil, starts and startsUntil. No group has any before the format is 3.
+-- Its limits, paused, heldUntil, starts, startsUntil and opensAt. No group has any before the format is 3.
 local function groupState(q, group)
   local key = q.name .. ':' .. group
   groupStates[key] = groupStates[key] or cjson.decode(version >= 3 and call('HGET', q.groups, group) or '{}')
@@ -68,11 +68,18 @@ local function isGroupOpen(q, group)
   return version < 3 or not (groupState(q, group).paused or groupOpensAt(q, group))
 end
 
+-- When a group's wait ended, if no take has let it go on since.
+local function reopenedAt(q, group)
+  local time = version >= 3 and group and groupState(q, group).opensAt
+  return time and time <= now and time
+end
+
 -- Stores what is left of a group's state.
 local function saveGroup(q, group)
   local state, opensAt = groupState(q, group), groupOpensAt(q, group)
   if (state.heldUntil or 0) <= now then state.heldUntil = nil end
   if (state.startsUntil or 0) <= now then state.starts, state.startsUntil = nil end
+  state.opensAt = opensAt
   if next(state) then call('HSET', q.groups, group, cjson.encode(state)) else call('HDEL', q.groups, group) end
   if not (opensAt or state.startsUntil) then return call('ZREM', q.parked, group) end
   -- Whichever instance has a free slot by then must know the time.

@@ -7,10 +7,11 @@ local actions = {}
 local END_FIELDS = { 'replyTo', 'watchers', 'group', 'deid', 'takenUntil', 'rerunAt', 'steps', 'partOf', 'spans' }
 
 local function ended(q, id, job, ending)
-  local key = job.deid
+  -- A part that ran keeps its group until its parent has moved on, as its handler does in one process.
+  local key, leavesLast = job.deid, job.partOf and ending.outcome and not ending.endedBefore
   if job.steps and not (ending.keep and ending.outcome == 'dead') then steps.clear(q, id) end
   if not ending.keep then later('DEL', nil, q[id]) end
-  if job.group and leaveGroup(q, job.group, id) then advanceGroup(q, job.group) end
+  if job.group and not leavesLast and leaveGroup(q, job.group, id) then advanceGroup(q, job.group) end
   if key and call('GET', ownerKey(q, key)) == id then
     call('DEL', ownerKey(q, key))
     if job.takenUntil and ending.outcome == 'completed' then keepKeyTaken(q, key, id, tonumber(job.takenUntil)) end
@@ -24,6 +25,7 @@ local function ended(q, id, job, ending)
   if job.replyTo then answer(job.replyTo, ending.ending) end
   if ending.endedBefore then return end
   if job.partOf then parts.ended(job.partOf, ending.outcome or 'removed') end
+  if job.group and leavesLast and leaveGroup(q, job.group, id) then advanceGroup(q, job.group) end
   if job.spans and not ending.outcome then parts.cancel(q, id, job.spans) end
 end
 

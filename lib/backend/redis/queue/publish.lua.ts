@@ -51,6 +51,7 @@ local function create(q, draft)
   if draft.tally or draft.partOf then raiseFormat(3) end
   if key then call('SET', ownerKey(q, key), id) end
   if draft.waits then parts.wait(q, id, group) else enqueue(q, id, draft, dueAt) end
+  if not draft.waits and reopenedAt(q, group) then reviewGroup(q, group) end
   return id
 end
 

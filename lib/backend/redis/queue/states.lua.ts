@@ -9,7 +9,7 @@ local function catchUp(q)
 end
 
 -- For a job that is in none of those sets.
-local function enqueue(q, id, job, dueAt)
+local function enqueue(q, id, job, dueAt, parked)
   local group, delayed, pinned = job.group, dueAt and dueAt > now, isPinned(q, job)
   if group then
     catchUp(q)
@@ -19,7 +19,7 @@ local function enqueue(q, id, job, dueAt)
   if delayed then
     later('ZADD', q.delayed, dueAt * DELAY_SCALE + #id, id)
     wake(q)
-  elseif pinned or group and frontOf(q, group) ~= id then
+  elseif pinned or parked or group and frontOf(q, group) ~= id then
     block(q, id)
   else
     makeReady(q, id, job)
@@ -27,15 +27,18 @@ local function enqueue(q, id, job, dueAt)
 end
 
 -- The same, for a job that has been stored before, and so may come before others of its group.
-local function requeue(q, id, dueAt)
+local function requeue(q, id, dueAt, fellDue)
   local job = readFields(q, id, PLACE_FIELDS)
   if not job.priority then return end
   if not (job.turn or tonumber(id)) then
     job.turn = nextId(q)
     call('HSET', q[id], 'turn', job.turn)
   end
-  enqueue(q, id, job, dueAt)
-  if job.group then reviewGroup(q, job.group) end
+  -- One that fell due while its group had to wait goes on with that group, at the next take.
+  local reopened = fellDue and reopenedAt(q, job.group)
+  local parked = reopened and tonumber(call('HGET', q[id], 'readyAt') or 0) < reopened
+  enqueue(q, id, job, dueAt, parked)
+  if job.group and not parked then reviewGroup(q, job.group) end
 end
 
 -- Sets fields of a group's state. 'false' takes one back.
@@ -95,7 +98,7 @@ function promoteDue(q, consuming)
         staying = staying + 1
       else
         later('ZREM', q.delayed, id)
-        requeue(q, id)
+        requeue(q, id, nil, true)
       end
     end
     if spend(due) and staying - before < #due then return true end
