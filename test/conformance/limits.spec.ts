@@ -122,6 +122,13 @@ eachBackend('limits', ({ fresh, persistent }) => {
     expect([await q.end('1'), await q.end('a2')]).toEqual(['a2', '2']);
   });
 
+  it('send a parent to the back if it had to wait for its part in their group', async () => {
+    const q = await open({ concurrency: 1 });
+    const parts = [{ queue: 'q', data: 'a1', group: 'a' }];
+    expect(await q.after(q.mq.publish('q', 'a0', { group: 'a', parts }))).toBe('a1');
+    expect([await q.publish('1'), await q.end('a1'), await q.end('1')]).toEqual(['', '1', 'a0']);
+  });
+
   it('err towards fewer starts where a large max is rounded', async () => {
     const q = await open({ concurrency: 200, rateLimit: { max: 70, perMs: 100_000 } });
     for (let i = 0; i < 70; i++) await q.publish(`${i}`).then(() => q.advance(100));
