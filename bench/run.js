@@ -32,6 +32,19 @@ const COMPARISONS = [
   ['Feature: request scope / without', 'features', 'requestScope', 'without', {}],
   ['Feature: headers / without', 'features', 'headers', 'without', {}],
   ...[false, true].flatMap((redis) =>
+    [
+      ['rateLimit / without', 'rateLimit', 'unlimited'],
+      ['perGroup.concurrency / strict groups', 'groupConcurrency', 'strictGroups'],
+      ['perGroup.rateLimit / strict groups', 'groupRateLimit', 'strictGroups'],
+      ['beside 100,000 groups at their limit / none', 'besideLimitedGroups', 'besideNoGroups'],
+    ].map(([title, ...pair]) => [
+      `Limits on ${redis ? 'Redis' : 'files'}: ${title}`,
+      'limits',
+      ...pair,
+      { redis },
+    ]),
+  ),
+  ...[false, true].flatMap((redis) =>
     [1000, 100_000].map((count) => [
       `Parts on ${redis ? 'Redis' : 'files'}, ${count} / messages`,
       'parts',
@@ -92,6 +105,13 @@ const MEASUREMENTS = [
   ...[1, 64].map((producers) => [`Guest, ${producers} producer(s)`, 'guest', 'guest', { producers }]),
   ...[100, 10_000].map((others) => [`Subscriptions: ${others}`, 'throughput', 'topics', { others }]),
   ...['ESM', 'CommonJS'].map((format) => [`Import as ${format}`, 'import', 'importTime', { format }]),
+  // With a concurrency of 2, no instance can use all the slots alone.
+  ...[4, 2].map((concurrency) => [
+    `Limits on Redis: 4 slots in use, on three instances of concurrency ${concurrency}`,
+    'limits',
+    'slotsInUse',
+    { redis: true, concurrency },
+  ]),
 ];
 
 /** A fresh server for each run, so that none inherits the keys or the append-only file of another. */
@@ -168,6 +188,7 @@ for (const [title, subject, setup, peers] of chosen(ON_REDIS)) {
 }
 
 for (const [title, file, subject, setup] of chosen(MEASUREMENTS)) {
-  const runs = Array.from({ length: LONG_ROUNDS }, () => measure(file, subject, setup));
+  const runs = [];
+  while (runs.length < LONG_ROUNDS) runs.push(await measure(file, subject, setup));
   console.log(`${title}: ${figuresOf(runs)}`);
 }
