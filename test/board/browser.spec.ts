@@ -1,4 +1,5 @@
 import { expect, it } from '@jest/globals';
+import { RetryLater } from '../../lib/index.js';
 import { boot, until } from '../support/app.js';
 import { describeInBrowser } from '../support/browser.js';
 import { AWKWARD_NAMES, bootBoard } from './board.js';
@@ -33,6 +34,25 @@ describeInBrowser('the board, in a browser', (open) => {
     await page.getByRole('button', { name: 'Promote all' }).click();
     await page.getByRole('button', { name: 'Confirm' }).click();
     await seen('completed');
+  }, 90_000);
+
+  it('shows a hold, and ends it with Resume', async () => {
+    const { mq, url, seen } = await bootBoard(boot);
+    mq.consume(
+      'q',
+      ({ data }) => data === 1 && Promise.reject(new RetryLater(3_600_000, { wholeQueue: true })),
+    );
+    await mq.publishMany('q', [{ data: 1 }, { data: 2 }]);
+    await seen('retrying');
+    const { heldUntil } = await mq.stats('q');
+    const page = await open(`${url}/queue/q`);
+    const notice = page.getByText(`Held by a RetryLater until ${new Date(heldUntil!).toISOString()}`);
+    await notice.waitFor();
+    await page.locator('main button[class*=trigger]').first().click();
+    await page.getByRole('menuitem', { name: 'Resume' }).click();
+    await page.getByRole('button', { name: 'Confirm' }).click();
+    await seen('completed');
+    await notice.waitFor({ state: 'hidden' });
   }, 90_000);
 
   it('tells the user why an action is refused', async () => {

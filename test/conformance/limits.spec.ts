@@ -61,6 +61,23 @@ eachBackend('limits', ({ fresh, persistent }) => {
     expect(await q.end('2')).toBe('4');
   });
 
+  it('let no setConcurrency exceed totalConcurrency', async () => {
+    const q = await open({ concurrency: 1, totalConcurrency: 3 });
+    expect([await q.publish('1 2 3 4 5'), await q.after(q.mq.setConcurrency('q', 9))]).toEqual(['1', '2 3']);
+  });
+
+  it('apply to a durable subscription', async () => {
+    const { side, after, advance } = await open({});
+    const { topics } = side.app;
+    const options = { durable: 'audit', totalConcurrency: 2, rateLimit: { max: 3, perMs: HOUR } };
+    topics.subscribe('t', side.handlerOf('audit'), options);
+    const calls = side.running('audit');
+    for (const data of [1, 2, 3, 4, 5]) await after(topics.publish('t', data));
+    const endAll = () => calls.splice(0).map((call) => (call.resolve(undefined), call.messages[0].data));
+    const rounds = [endAll(), await after().then(endAll), await after().then(endAll)];
+    expect([...rounds, await advance(HOUR).then(endAll)]).toEqual([[1, 2], [3], [], [4, 5]]);
+  });
+
   it("run a group's messages side by side and in order, while groups take turns", async () => {
     const q = await open({ concurrency: 4, perGroup: { concurrency: 3 } });
     expect(await q.publish('a1 a2 a3 a4 a5 b1 b2')).toBe('a1 b1 a2 b2');

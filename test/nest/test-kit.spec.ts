@@ -290,3 +290,33 @@ describe('a handler that waits for something else', () => {
     await expect(kit.drain()).rejects.toMatchObject({ code: 'HANDLER_TIMEOUT' });
   });
 });
+
+describe('limits', () => {
+  const rateLimit = { max: 2, perMs: HOUR };
+  async function withTenants() {
+    const app = await withKit();
+    const handled: unknown[] = [];
+    const handle = ({ data, postponed }) => {
+      if (data === 'h1' && postponed < 2) throw new RetryLater(DAY, { wholeGroup: true });
+      handled.push(data);
+    };
+    app.mq.consume('q', handle, { totalConcurrency: 1, perGroup: { concurrency: 2, rateLimit } });
+    await app.mq.pause('q', { group: 'p' });
+    const items = ['a1', 'a2', 'a3', 'h1', 'h2', 'p1'].map((data) => ({ data, group: data[0] }));
+    await app.mq.publishMany('q', items);
+    return { ...app, handled };
+  }
+
+  it("advance() goes by each group's window and hold", async () => {
+    const { kit, handled } = await withTenants();
+    const after = (ms: number) => kit.advance(ms).then(() => handled.splice(0).join(' '));
+    expect([await after(HOUR - 1), await after(1), await after(DAY)]).toEqual(['a1 a2', 'a3', '']);
+    expect(await after(DAY)).toBe('h2 h1');
+  });
+
+  it('drain() skips those, but not the pause of a group', async () => {
+    const { kit, handled } = await withTenants();
+    await kit.drain();
+    expect(handled.sort()).toEqual(['a1', 'a2', 'a3', 'h1', 'h2']);
+  });
+});

@@ -25,7 +25,7 @@ const TIMEOUT_MS = 120_000 + FAULTS * 20_000;
 const LAG_MS = 300;
 
 interface Note {
-  type: 'acknowledged' | 'handled' | 'error';
+  type: 'acknowledged' | 'handled' | 'limited' | 'error';
   by: string;
   at: number;
   sentAt: number;
@@ -125,6 +125,18 @@ async function onSentinels(): Promise<Topology> {
   return { nodes, settings: { connection }, faults, unsafe };
 }
 
+/** The most calls that ran at once. */
+function peakOf(calls: Note[]) {
+  const changes = calls.flatMap(({ sentAt, at }) => [
+    [sentAt, 1],
+    [at, -1],
+  ]);
+  let running = 0;
+  return changes
+    .sort((a, b) => a[0] - b[0] || a[1] - b[1])
+    .reduce((peak, [, change]) => Math.max(peak, (running += change)), 0);
+}
+
 /** Starts it again if it cannot boot, as a process manager would. */
 async function startInstance(settings: object) {
   for (;;) {
@@ -152,7 +164,7 @@ it.each([
       const connection = settings.nodes
         ? new Cluster(settings.nodes, { lazyConnect: true })
         : settings.connection;
-      const queues = { work: {}, ticks: {}, bounded: {}, present: {}, absent: {} };
+      const queues = { work: {}, ticks: {}, bounded: {}, limited: {}, present: {}, absent: {} };
       return boot({ backend: redisBackend({ connection }), queues });
     };
 
@@ -210,15 +222,15 @@ it.each([
     const quietAt = Date.now();
     const unfinished = () =>
       Promise.all(
-        ['work', 'bounded', 'present'].map(async (queue) => {
+        ['work', 'bounded', 'limited', 'present'].map(async (queue) => {
           const { ready, delayed, running, dead } = await mq.stats(queue);
           return ready + delayed + running + dead;
         }),
       );
     const ticks = () => read().some(({ data, at }) => data === 'tick' && at > quietAt + 3000);
-    while (Date.now() < quietAt + 60_000 && !(`${await unfinished()}` === '0,0,0' && ticks()))
+    while (Date.now() < quietAt + 60_000 && !(`${await unfinished()}` === '0,0,0,0' && ticks()))
       await sleep(500);
-    expect([await unfinished(), ticks()]).toEqual([[0, 0, 0], true]);
+    expect([await unfinished(), ticks()]).toEqual([[0, 0, 0, 0], true]);
 
     const notes = read();
     const ofType = (type: Note['type']) => notes.filter((note) => note.type === type);
@@ -254,6 +266,11 @@ it.each([
       [],
     );
     expect([...idsByData].filter(([, ids]) => ids.size > 1)).toEqual([]);
+    // A failover may lose the locks of running handlers, which end within moments.
+    const safe = ({ sentAt }: Note) => !unsafe.some(({ from, to }) => sentAt >= from && sentAt <= to + 5000);
+    const calls = ofType('limited').filter(safe);
+    expect(peakOf(calls)).toBe(3);
+    expect(peakOf(calls.filter(({ data }) => data === 'large'))).toBe(2);
     for (const name of range(started)) {
       const group = [...idsByData.keys()].filter((data) => data.startsWith(`grouped i${name} `));
       const numbers = group.map((data) => Number(data.split(' ')[2]));

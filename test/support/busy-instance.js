@@ -33,12 +33,31 @@ for (const queue of ['work', 'ticks']) mq.consume(queue, handle, options);
 mq.consume('bounded', handle, { ...options, maxSize: 3 });
 topics.subscribe('news', handle, { durable: 'present', ...options });
 
+/** A kill leaves a call without an end, so each is noted whole. */
+async function handleLimited(message) {
+  const sentAt = Date.now();
+  await handle(message);
+  note('limited', { data: message.group, sentAt });
+}
+const rateLimit = { max: 500, perMs: 1000 };
+mq.consume('limited', handleLimited, {
+  ...options,
+  totalConcurrency: 3,
+  perGroup: { concurrency: 2, rateLimit },
+  rateLimit,
+});
+
 const lanes = {
   plain: (data) => mq.publish('work', data),
   delayed: (data) => mq.publish('work', data, { delayMs: 300 }),
   retried: (data) => mq.publish('work', data),
   grouped: (data) => mq.publish('work', data, { group: name }),
   bounded: (data) => mq.publish('bounded', data),
+  limited: async (data) => {
+    const group = data.endsWith('0') ? 'small' : 'large';
+    // A burst now and then, so that the limits are reached.
+    await mq.publish('limited', data, { group, at: new Date(Math.ceil(Date.now() / 500) * 500) });
+  },
   topic: (data) => topics.publish('news', data),
   claim: async (data) => (await set.claim(data)) || note('error', { text: `Lost the claim of ${data}` }),
 };

@@ -3,11 +3,13 @@
 import {
   type BatchMessage,
   CurrentMessage,
+  type GroupLimits,
   MessageData,
   type MqService,
   type PubSubService,
   QueueConsumer,
   type QueueMessage,
+  RetryLater,
   Subscribe,
   type TopicMessage,
 } from 'nestjs-tiny-mq';
@@ -114,4 +116,28 @@ export abstract class Handlers {
   @Subscribe('word.*') narrow(message: TopicMessage<string>) {
     return message;
   }
+}
+
+export async function limits(mq: MqService) {
+  const perGroup: GroupLimits = { concurrency: 4, rateLimit: { max: 100, perMs: 60_000 } };
+  mq.consume(
+    'lookup',
+    ({ group, maxAttempts, postponed }) => {
+      // @ts-expect-error a message may have no group
+      group.trim();
+      throw new RetryLater(1, { wholeGroup: true, cause: [maxAttempts, postponed] });
+    },
+    { totalConcurrency: 20, perGroup },
+  );
+  await mq.setGroupLimits('lookup', 'acme', perGroup);
+  await mq.setGroupLimits('lookup', 'acme', undefined);
+  // @ts-expect-error a wrong name
+  await mq.setGroupLimits('lokup', 'acme', perGroup);
+  // @ts-expect-error not a limit of a group
+  await mq.setGroupLimits('lookup', 'acme', { totalConcurrency: 1 });
+  for (const method of ['pause', 'resume', 'purge'] as const) await mq[method]('lookup', { group: 'acme' });
+  // @ts-expect-error a group in place of the options
+  await mq.purge('lookup', 'acme');
+  (await mq.stats('lookup', { group: 'acme' })).heldUntil?.toFixed();
+  (await mq.queues())[0].heldUntil?.toFixed();
 }

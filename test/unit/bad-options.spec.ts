@@ -1,5 +1,6 @@
 // These are refused before any backend sees them.
 import { expect, it } from '@jest/globals';
+import type { MqService } from '../../lib/index.js';
 import { boot } from '../support/app.js';
 import { workers } from '../support/workers.js';
 it.each([
@@ -35,6 +36,14 @@ it.each([
   [{}, { schedule: { cron: '@every 0s' } }, 'schedule.cron is "@every 0s"'],
   [{}, { schedule: { cron: '@every 1s', timezone: 'UTC' } }, 'an interval is the same in every zone'],
   [{ queueDefaults: { schedule: { cron: '@daily' } } }, {}, 'queueDefaults.schedule'],
+  [{}, { totalConcurrency: 0 }, 'totalConcurrency is 0'],
+  [{}, { totalConcurrency: Infinity }, 'totalConcurrency is Infinity'],
+  [{}, { perGroup: 4 as never }, 'perGroup is 4'],
+  [{}, { perGroup: { concurrency: 1.5 } }, 'perGroup.concurrency is 1.5'],
+  [{}, { perGroup: { max: 1 } as never }, 'unknown key "max"'],
+  [{}, { perGroup: { rateLimit: { max: 1 } as never } }, 'perGroup.rateLimit.perMs is undefined'],
+  [{}, { perGroup: { rateLimit: { max: 1, perMs: Infinity } } }, 'perGroup.rateLimit.perMs is Infinity'],
+  [{ queueDefaults: { perGroup: { concurrency: 0 } } }, {}, 'queueDefaults.perGroup.concurrency is 0'],
   [{ middleware: [{ handler() {} } as never] }, {}, 'middleware[0]'],
 ])('fails the boot for %j and %j', async (module, queue, reason) => {
   await expect(boot(module, workers(queue).setup)).rejects.toThrow(reason);
@@ -51,4 +60,22 @@ it.each([
   const { mq } = await boot({ queues: { q: {} } });
   await expect(mq.schedule('q', 's', options as never)).rejects.toThrow(message);
   expect(await mq.schedules('q')).toEqual([]);
+});
+
+it.each<[string, (mq: MqService) => Promise<unknown>]>([
+  ['options.group is undefined', (mq) => mq.purge('q', { group: undefined as never })],
+  ['options.group is ""', (mq) => mq.pause('q', { group: '' })],
+  ['unknown key "tenant"', (mq) => mq.purge('q', { tenant: 'a' } as never)],
+  ['options is "a"', (mq) => mq.purge('q', 'a' as never)],
+  ['group is undefined', (mq) => mq.setGroupLimits('q', undefined as never, { concurrency: 2 })],
+  ['limits.concurrency is 0', (mq) => mq.setGroupLimits('q', 'a', { concurrency: 0 })],
+  ['limits is null', (mq) => mq.setGroupLimits('q', 'a', null as never)],
+])('refuses a call on a group in which %s, and leaves the queue alone', async (message, call) => {
+  const { mq } = await boot({ queues: { q: {} } });
+  await mq.publish('q', 1, { group: 'a' });
+  await expect(call(mq)).rejects.toMatchObject({
+    code: 'INVALID_OPTION',
+    message: expect.stringContaining(message),
+  });
+  expect(await mq.stats('q')).toMatchObject({ ready: 1, paused: false });
 });
