@@ -250,9 +250,10 @@ eachBackend('limits', ({ fresh, persistent }) => {
     if (persistent) q = await q.restart();
     if (persistent)
       expect(q.side.app.infos[0]).toContain(`"q" is held until ${new Date(heldUntil).toISOString()}`);
-    expect([await q.mq.stats('q'), ...(await q.mq.queues())]).toMatchObject([{ heldUntil }, { heldUntil }]);
+    const listed = async () => (await q.mq.queues()).find(({ name }) => name === 'q');
+    expect([await q.mq.stats('q'), await listed()]).toMatchObject([{ heldUntil }, { heldUntil }]);
     expect([await q.publish('2'), await q.after(q.mq.resume('q'))]).toEqual(['', '2']);
-    expect((await q.mq.queues())[0]).not.toHaveProperty('heldUntil');
+    expect(await listed()).not.toHaveProperty('heldUntil');
   });
 
   it.each([

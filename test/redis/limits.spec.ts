@@ -188,7 +188,7 @@ describeWithRedis('limits over three processes', (redis) => {
     expect([await runningAfter(mq, 2), startsOf(three).sort()]).toEqual([2, ['a1', 'a2']]);
     await mq.publishMany('q', named('2 3 4'));
     expect(await runningAfter(mq, 3)).toBe(3);
-    await end(three);
+    await end(three, startsOf(three).join(' '));
     expect(await runningAfter(mq, 4)).toBe(1);
   });
 

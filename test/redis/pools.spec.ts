@@ -1,5 +1,5 @@
 import { expect, it } from '@jest/globals';
-import { cleanUp, gate, until } from '../support/app.js';
+import { cleanUp, gate } from '../support/app.js';
 import { HOUR, items } from '../support/messages.js';
 import { describeWithRedis } from '../support/redis.js';
 
