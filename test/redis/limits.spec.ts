@@ -220,7 +220,7 @@ describeWithRedis('limits over three processes', (redis) => {
     expect(await runningAfter(mq, 7)).toBe(2);
     await deploy(b, none);
     // Without perGroup, a group is back in strict order.
-    if (group) await end(three);
+    if (group) await end(three, startsOf(three).join(' '));
     expect(await runningAfter(mq, group ? 8 : 20)).toBe(group ? 1 : 15);
   });
 

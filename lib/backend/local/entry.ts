@@ -73,16 +73,15 @@ export const PLAIN: Attributes = {
 
 /**
  * V8 can give the result of a spread a hidden class of its own, which weighs more than the whole entry.
- * So all attributes that are kept come from one of these two literals, and most from the smaller.
+ * So all attributes that are kept come from one of these three literals, and most from the smaller two.
  */
 function compact(attributes: Attributes): Attributes {
   const { priority, time, attempts, crashes, key, group } = attributes;
   const { maxAttempts, dedupeMs, keyLost, overruns, messageId, behind, note, parts, parent } = attributes;
-  if (
-    (maxAttempts ?? dedupeMs ?? keyLost ?? overruns ?? messageId ?? behind ?? note ?? parts ?? parent) ===
-    undefined
-  ) {
-    return { priority, time, attempts, crashes, key, group };
+  if ((maxAttempts ?? dedupeMs ?? keyLost ?? overruns ?? behind ?? note ?? parts ?? parent) === undefined) {
+    return messageId === undefined
+      ? { priority, time, attempts, crashes, key, group }
+      : { priority, time, attempts, crashes, key, group, messageId };
   }
   return {
     priority,
