@@ -109,10 +109,10 @@ it("a part's end does not write its parent's payload again, and the counts survi
   await rig.engine.booted();
   const many = range(50).map((data) => ({ queue: 'part', data, delayMs: data === 0 ? 1000 : 0 }));
   const { id } = await rig.mq.publish('whole', 'x'.repeat(100_000), { parts: many });
-  const before = disk.used;
+  const before = disk.logBytes;
   consume(rig);
   await rig.mq.idle();
-  expect(disk.used - before).toBeLessThan(50_000);
+  expect(disk.logBytes - before).toBeLessThan(50_000);
 
   const left = disk.after('kill');
   const next = await open(left);

@@ -122,9 +122,9 @@ describe('a step on files', () => {
     const costs: number[] = [];
     const handler = async ({ step }: StepMessage) => {
       for (const i of range(50)) {
-        const before = disk.used;
+        const before = disk.logBytes;
         await step(`${i}`, () => 'x'.repeat(1000));
-        costs.push(disk.used - before);
+        costs.push(disk.logBytes - before);
       }
     };
     const { mq, disk, engine } = await open(handler, undefined, 1e7);

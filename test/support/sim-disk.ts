@@ -99,6 +99,11 @@ export class SimDisk implements Disk {
     return this.sizes('/').reduce((sum, size) => sum + size, 0);
   }
 
+  /** Without the reserve, which grows at times of its own. */
+  get logBytes() {
+    return this.sizes('/data/log/').reduce((sum, size) => sum + size, 0);
+  }
+
   /** The size of each file whose path starts so. */
   sizes(prefix: string) {
     return [...this.names].flatMap(([path, node]) =>
