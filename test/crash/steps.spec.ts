@@ -129,7 +129,8 @@ describe('a step on files', () => {
     };
     const { mq, disk, engine } = await open(handler, undefined, 1e7);
     await mq.request('q', 'x'.repeat(100_000));
-    expect([Math.min(...costs) > 1000, Math.max(...costs) < 1200]).toEqual([true, true]);
+    expect(costs.filter((bytes) => bytes <= 1000 || bytes >= 1200)).toEqual([]);
+    expect(costs).toHaveLength(50);
     await engine.close();
   });
 
