@@ -8,8 +8,8 @@ import { bootBoard } from './board.js';
 it('the board reads only one page of a million messages', async () => {
   const { app, mq, view } = await bootBoard(boot, { queues: { q: {} } });
   for (let i = 0; i < 100; i++) await mq.publishMany('q', Array(10_000).fill({ data: i }));
-  const list = jest.spyOn(app.get<Engine>(ENGINE).queues.find('q').backend, 'list');
+  const scan = jest.spyOn(app.get<Engine>(ENGINE).queues.find('q').backend, 'scan');
   const { counts, jobs } = await view('q', 'waiting', 100_000);
   expect([counts.waiting, jobs.at(-1).id]).toEqual([1_000_000, '1000000']);
-  expect(list.mock.calls).toEqual([['ready', 999_990, 10]]);
+  expect(scan.mock.calls).toEqual([['ready', 999_990, 10, expect.any(Function)]]);
 }, 120_000);
