@@ -1,5 +1,6 @@
 // This file imports nothing from OpenTelemetry, so that it can load and say what is missing.
 import { loadPeer } from '../common/runtime/optional-peer.js';
+import { OPEN, type OwnMiddleware } from '../queue/middleware.js';
 import type { Middleware } from '../types/middleware.js';
 import type { Telemetry } from './telemetry.js';
 
@@ -19,9 +20,10 @@ export function openTelemetry(): Middleware {
     return telemetry ? action(telemetry) : load().then(action);
   }
 
-  return {
-    open: async (queues) => (await load()).metrics.observe(queues),
+  const middleware: OwnMiddleware = {
+    [OPEN]: async (queues) => (await load()).metrics.observe(queues),
     publish: (call, next) => use((loaded) => loaded.publish(call, next)),
     handle: (call, next) => use((loaded) => loaded.handle(call, next)),
   };
+  return middleware;
 }

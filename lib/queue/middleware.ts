@@ -8,6 +8,15 @@ import type { TopicMessage } from '../types/topic.js';
 import { Refusal } from './retry.js';
 import type { Handler } from './worker.js';
 
+/** A symbol, so that no method of a user's middleware is taken for it. */
+export const OPEN = Symbol.for('nestjs-tiny-mq.open');
+
+/** The library's own middleware may also follow the application's life. */
+export interface OwnMiddleware extends Middleware {
+  /** Called as an application opens, with its `mq.queues`. Gives what to call as it closes. */
+  [OPEN]?(queues: () => Promise<QueueInfo[]>): Promise<() => void>;
+}
+
 type Layer<Call> = (call: Call, next: () => Promise<unknown>) => unknown;
 
 /** Calls `innermost` through the layers, of which the first is the outermost. */
@@ -53,14 +62,14 @@ export class MiddlewareChain {
   private readonly handleLayers: Layer<HandleCall>[];
   private readonly closers: (() => void)[] = [];
 
-  constructor(private readonly all: readonly Middleware[]) {
+  constructor(private readonly all: readonly OwnMiddleware[]) {
     this.publishLayers = all.flatMap((each) => each.publish?.bind(each) ?? []).map(publishLayer);
     this.handleLayers = all.flatMap((each) => each.handle?.bind(each) ?? []).map(handleLayer);
     this.wrapsPublish = this.publishLayers.length > 0;
   }
 
   async open(queues: () => Promise<QueueInfo[]>): Promise<void> {
-    for (const each of this.all) if (each.open) this.closers.push(await each.open(queues));
+    for (const each of this.all) if (each[OPEN]) this.closers.push(await each[OPEN](queues));
   }
 
   close(): void {

@@ -1,4 +1,4 @@
-import type { MessageHeaders, PublishResult, QueueInfo, QueueMessage } from './queue.js';
+import type { MessageHeaders, PublishResult, QueueMessage } from './queue.js';
 import type { TopicMessage } from './topic.js';
 
 /** One call of `publish`, `publishMany` or `request`. */
@@ -34,6 +34,4 @@ export interface Middleware {
   publish?(call: PublishCall, next: () => Promise<unknown>): unknown;
   /** Runs outside guards and interceptors. What it returns or throws is the attempt's outcome. */
   handle?(call: HandleCall, next: () => Promise<unknown>): unknown;
-  /** @internal Called as an application opens, with its `mq.queues`. Gives what to call as it closes. */
-  open?(queues: () => Promise<QueueInfo[]>): Promise<() => void>;
 }

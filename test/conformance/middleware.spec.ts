@@ -37,6 +37,19 @@ eachBackend('middleware', ({ boot }) => {
     expect(calls).toEqual(['queue q 1 {}', 'queue q 2 {}', 'queue q 1 {}', 'topic t 1 {}', 'queue q 1 {}']);
   });
 
+  it('calls no other method of a middleware', async () => {
+    class Breaker implements Middleware {
+      isOpen = false;
+      open() {
+        this.isOpen = true;
+      }
+      handle = (_call, next) => (this.isOpen ? 'refused' : next());
+    }
+    const { mq } = await boot({ middleware: [new Breaker()] });
+    mq.consume('q', () => 'handled');
+    expect(await mq.request('q', 1)).toBe('handled');
+  });
+
   it('runs the first outermost, and makes what it returns or throws the outcome', async () => {
     const order: string[] = [];
     const layer = (name: string): Middleware => ({
