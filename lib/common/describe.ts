@@ -38,12 +38,8 @@ export function show(value: unknown): string {
 /** The first few of a list, and how many more there are. */
 export function showList(items: readonly string[], showItem = (item: string): string => item): string {
   const more = items.length > MAX_LISTED ? ` and ${items.length - MAX_LISTED} more` : '';
-  return (
-    items
-      .slice(0, MAX_LISTED)
-      .map((item) => showItem(item))
-      .join(', ') + more || 'none'
-  );
+  const shown = items.slice(0, MAX_LISTED).map((item) => showItem(item));
+  return shown.join(', ') + more || 'none';
 }
 
 /** Whatever was thrown, and the errors behind it, as bounded text. Never throws. */

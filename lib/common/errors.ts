@@ -1,10 +1,7 @@
+import { prototypesOf } from './prototypes.js';
+
 /** Marks the prototype of `TinyMqError` in every copy of this package. */
 const BASE = Symbol.for('nestjs-tiny-mq.error');
-
-function prototypesOf(value: unknown): object[] {
-  const prototype = Object(value) === value ? Reflect.getPrototypeOf(value as object) : null;
-  return prototype ? [prototype, ...prototypesOf(prototype)] : [];
-}
 
 /** The base of every error this library throws. `code` is stable; messages are for people. */
 export abstract class TinyMqError extends Error {
@@ -93,7 +90,7 @@ export class DataFormatError extends TinyMqError {
   readonly code = 'DATA_FORMAT';
 }
 
-/** The chosen backend cannot do this. */
+/** A guest or the dashboard cannot do this, or Redis or the folder's owner is too old for it. */
 export class UnsupportedFeatureError extends TinyMqError {
   readonly code = 'UNSUPPORTED_FEATURE';
 }
@@ -113,7 +110,7 @@ export class HandlerCrashedError extends TinyMqError {
   readonly code = 'HANDLER_CRASHED';
 }
 
-/** The message was cancelled or purged. */
+/** The message was cancelled or purged, its queue was removed, or a step came after its attempt had ended. */
 export class CancelledError extends TinyMqError {
   readonly code = 'CANCELLED';
 

@@ -1,4 +1,5 @@
 import { ConfigurationError } from '../common/errors.js';
+import { prototypesOf } from '../common/prototypes.js';
 import type { QueueOptions } from '../types/queue.js';
 import type { SubscribeOptions } from '../types/topic.js';
 
@@ -32,15 +33,13 @@ export function markHandler(mark: Mark): MethodDecorator {
 export function marksOf(object: unknown): Marks {
   const found: Marks = new Map();
   try {
-    const seen = new Set<unknown>();
-    for (let at = object; Object(at) === at && !seen.has(at); at = Object.getPrototypeOf(at)) {
-      seen.add(at);
+    for (const at of [object, ...prototypesOf(object)]) {
       for (const [method, marks] of ownMarks(at as object) ?? []) {
         if (!found.has(method)) found.set(method, marks);
       }
     }
   } catch {
-    // A provider can be anything, such as a revoked proxy, and has no handlers then.
+    // A provider can be anything, such as a number or a revoked proxy, and has no handlers then.
   }
   return found;
 }

@@ -1,5 +1,6 @@
 // Tells the classes of JavaScript and Node, which keep their content out of sight, from those of users.
 // It goes by how they are made, not by a list or `instanceof`, so it holds for new ones and in any realm.
+import { prototypesOf } from '../prototypes.js';
 
 /**
  * - `ordinary`: a user's class, whose content is its own fields.
@@ -21,7 +22,8 @@ export function kindOf(value: object, prototype: object | null): Kind {
 }
 
 function examine(value: object): Kind {
-  const prototypes = prototypesOf(value);
+  // The last is the `Object.prototype` of the value's realm.
+  const prototypes = prototypesOf(value).slice(0, -1);
   const suspects = prototypes.filter((prototype) => hasNativeCode(prototype) || hasStandardTag(prototype));
   const globals = suspects.map(globalName);
   if (globals.includes('Error')) return 'error';
@@ -29,13 +31,6 @@ function examine(value: object): Kind {
   if (globals.some((name) => name && name !== 'EventTarget') || hasNativeHandle(value)) return 'built-in';
   if (suspects.length > 0) return 'unsure';
   return prototypes.some((prototype) => Object.keys(prototype).length > 0) ? 'inheriting' : 'ordinary';
-}
-
-/** Leaves out the last, which is the `Object.prototype` of the value's realm. */
-function prototypesOf(value: object): object[] {
-  const chain = new Set<object>();
-  for (let at = value; (at = Object.getPrototypeOf(at) as object) && !chain.has(at);) chain.add(at);
-  return [...chain].slice(0, -1);
 }
 
 function ownValue(object: object, key: PropertyKey): unknown {
