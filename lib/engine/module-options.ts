@@ -13,7 +13,7 @@ export interface TinyMqOptions {
   queueDefaults?: QueueOptions;
   /** Numbers of slots by name, each shared by the queues that have it as their `pool`. Default none. */
   pools?: Record<string, number>;
-  /** `false`: publish only, until `mq.start()`. A list: run only those queues until then. Default `true`. */
+  /** `false`: publish only, until `mq.start()`. A list: of the queues, run only those. Default `true`. */
   autoStart?: boolean | readonly string[];
   /** Run no handler, and share the running application's folder. Default: whether `TINYMQ_GUEST` is `1`. */
   guest?: boolean;

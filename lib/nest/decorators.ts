@@ -33,13 +33,13 @@ type Pipe = Type<PipeTransform> | PipeTransform;
 
 /** As the options of Nest 12's `@Body`, whose type Nest 11 lacks. */
 interface MessageDataOptions {
-  /** A Standard Schema, for a pipe such as `StandardSchemaValidationPipe`. Needs Nest 12. Default none. */
+  /** A Standard Schema, for a pipe such as `StandardSchemaValidationPipe`. Default none. */
   schema?: { readonly '~standard': object };
   /** Default none. */
   pipes?: Pipe[];
 }
 
-/** Injects the message's payload, through any pipes. For a batch, the array of payloads. */
+/** Injects the message's payload, or a batch's array of them. This form needs Nest 12. */
 export function MessageData(options: MessageDataOptions): ParameterDecorator;
 /** Injects the message's payload, through any pipes. For a batch, the array of payloads. */
 export function MessageData(...pipes: Pipe[]): ParameterDecorator;

@@ -127,17 +127,17 @@ export class MqService {
     return this.#engine.queues.admin(queue).setGroupLimits(group, limits);
   }
 
-  /** Changes how many handlers run at once, until the application closes. */
+  /** Changes `concurrency` in this process, until the application closes. `totalConcurrency` still caps it. */
   async setConcurrency(queue: QueueName, concurrency: number): Promise<void> {
     this.#engine.queues.setConcurrency(queue, concurrency);
   }
 
-  /** Removes a waiting message, or aborts a running one. Tells whether there was such a message. */
+  /** Removes a waiting message, or aborts and removes a running one. Tells whether there was one. */
   async cancel(queue: QueueName, id: MessageRef): Promise<boolean> {
     return this.#engine.queues.admin(queue).cancel(id);
   }
 
-  /** Makes one delayed message, or all, ready now. Tells how many there were. */
+  /** Makes one delayed message ready now, or all, which also ends the queue's hold. Tells how many there were. */
   async promote(queue: QueueName, id?: MessageRef): Promise<number> {
     return this.#engine.queues.admin(queue).promote(id);
   }
@@ -162,6 +162,7 @@ export class MqService {
     return this.#engine.status.health();
   }
 
+  /** How many messages the queue or the group has in each state, and whether it is paused or held. */
   async stats(queue: QueueName, options?: GroupOptions): Promise<QueueStats> {
     return statsOf(await this.#engine.queues.admin(queue).counts(groupOf(options)));
   }
@@ -203,7 +204,7 @@ export class MqService {
     return this.#engine.queues.admin(queue).removeFinished('dead', id);
   }
 
-  /** Stores a cron schedule. An identical call changes nothing, so it is safe at every boot. */
+  /** Stores a schedule, in place of any of that name. An identical call changes nothing, so it is safe at every boot. */
   async schedule<T = unknown, Q extends QueueName = QueueName>(
     queue: Q,
     name: string,
@@ -212,11 +213,12 @@ export class MqService {
     return this.#engine.queues.admin(queue).schedule(name, options);
   }
 
-  /** Tells whether there was such a schedule. */
+  /** Removes a schedule, and tells whether there was one. */
   async unschedule(queue: QueueName, name: string): Promise<boolean> {
     return this.#engine.queues.admin(queue).unschedule(name);
   }
 
+  /** The queue's schedules, sorted by name. That of its `schedule` option is named `'@declared'`. */
   async schedules<T = unknown, Q extends QueueName = QueueName>(
     queue: Q,
   ): Promise<ScheduleInfo<QueueData<Q, T>>[]> {

@@ -8,7 +8,7 @@ export type MessageRef = string | { dedupeKey: string };
 
 /** What a queue's handler receives. */
 export interface QueueMessage<T = unknown> {
-  /** Counts up as messages are published, and is never reused. */
+  /** Counts up as messages are published. It can repeat after a restart in memory, or if data is lost or restored. */
   readonly id: string;
   readonly queue: string;
   readonly data: T;
@@ -26,7 +26,7 @@ export interface QueueMessage<T = unknown> {
   readonly headers: MessageHeaders;
   /** Aborts on a timeout, on `cancel`, and when shutdown runs out of time. */
   readonly signal: AbortSignal;
-  /** Sets the `progress` that `get` reports. */
+  /** Sets the `progress` that `get` and `watch` report. */
   readonly progress: (value: unknown) => void;
 }
 
@@ -95,7 +95,7 @@ export interface QueueOptions {
   timeoutMs?: number;
   /** Milliseconds after `signal` aborts at which a handler that still runs loses its slot. Default never. */
   abandonMs?: number;
-  /** Deaths of the process during a message before it is dead. Default 3. */
+  /** How often the process may die during a message before that is dead. Default 3. */
   maxCrashes?: number;
   /** A declared queue that gets a `DeadLetter` for each message that dies in this one. Default none. */
   deadLetter?: string;
@@ -127,7 +127,7 @@ export interface PublishOptions<Header = string> {
   priority?: number;
   /** While a message with this key is unfinished, no second one is added. Default none. */
   dedupeKey?: string;
-  /** With `'latest'`, a duplicate replaces the unfinished message's data, and its delay and priority if it gives them. */
+  /** With `'latest'`, a duplicate replaces the data and headers, and any delay or priority it gives. Default none. */
   dedupe?: 'latest';
   /** Milliseconds after the publish for which `dedupeKey` stays taken, even once completed. Default 0. */
   dedupeMs?: number;

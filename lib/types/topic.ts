@@ -32,6 +32,7 @@ export interface LiveSubscribeOptions extends BufferOptions {
   durable?: undefined;
 }
 
+/** The options of a queue, except that `schedule` is refused. */
 export interface DurableSubscribeOptions extends QueueOptions {
   /** A stable name. The subscription becomes a queue of that name: stored, retried, never dropped. */
   durable: string;
