@@ -1,16 +1,10 @@
 import { describeError } from '../common/describe.js';
-import type { DeadLetter } from '../types/queue.js';
-import type { Ending } from './lease.js';
-import type { Meta } from './message.js';
+import type { Ending, Lease } from './lease.js';
 
 type Death = Extract<Ending, { type: 'dead' }>;
 
 /** What a letter tells of its message. */
-export interface Deceased extends Pick<DeadLetter, 'id' | 'attempt' | 'group'> {
-  readonly meta: Meta | undefined;
-  /** A payload of `fields` and the message's `data`, to which no limit applies. */
-  enclose(fields: object): unknown;
-}
+type Deceased = Pick<Lease, 'id' | 'attempt' | 'group' | 'meta' | 'enclose'>;
 
 /** Makes a death in `queue` publish its letter to `target`. */
 export function withLetter(death: Death, queue: string, target: string, message: Deceased): Death {

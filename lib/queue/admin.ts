@@ -37,14 +37,14 @@ const limits: Reader = (value, path) => {
 
 type NotAdmin = 'configure' | 'publish' | 'publishMany' | 'consume' | 'watch' | 'declareSchedule';
 export type CallName = Exclude<keyof BackendQueue, NotAdmin | 'scan' | 'schedule'>;
-export type Calls = Pick<BackendQueue, CallName>;
+type Calls = Pick<BackendQueue, CallName>;
 type ParametersOf<Values> = { [I in keyof Values]-?: [name: string, read: Reader] };
 
 /**
  * The parameters of each call, in the backend's order. Leaving one out fails to compile. The names of the
  * calls and of their parameters are part of the guests' protocol.
  */
-export const PARAMETERS: { [Name in CallName]: ParametersOf<Parameters<Calls[Name]>> } = {
+const PARAMETERS: { [Name in CallName]: ParametersOf<Parameters<Calls[Name]>> } = {
   counts: [GROUP],
   get: [['id', ref]],
   setPaused: [['paused', check.boolean], GROUP],

@@ -11,7 +11,7 @@ import { type Handler, QueueWorker } from './worker.js';
 
 /** Gives each queue's handler a worker, and hands that to the backend once the queue is started. */
 export class Consumers {
-  readonly aborts = new Aborts(this.host.clock);
+  readonly aborts = new Aborts();
   private readonly pools = new Map<string | undefined, Pool>();
   /** How to start each consumer that is not started yet, by queue. */
   private readonly waiting = new Map<string, () => Promise<void>>();

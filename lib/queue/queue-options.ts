@@ -26,7 +26,7 @@ export const checkGroupLimits = check.shape<GroupLimits>({
   rateLimit: checkRateLimit,
 });
 
-export const queueRules: check.Rules<QueueOptions> = {
+const queueRules: check.Rules<QueueOptions> = {
   concurrency: check.count,
   totalConcurrency: check.count,
   perGroup: checkGroupLimits,

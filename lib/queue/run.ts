@@ -1,13 +1,13 @@
-import type { Dispatcher, QueueSettings, Worker } from '../backend/backend.js';
+import type { Dispatcher } from '../backend/backend.js';
 import type { Lease } from '../backend/lease.js';
 import { HandlerTimeoutError, PermanentError } from '../common/errors.js';
 import { whenAllAbort } from '../common/runtime/abort.js';
 import { inCleanContext } from '../common/runtime/context.js';
 import { type Call, invoke } from '../common/runtime/invoke.js';
-import { type Cancel, type Clock, realTimer } from '../common/runtime/time.js';
-import type { Durations } from './durations.js';
+import { type Cancel, realTimer } from '../common/runtime/time.js';
 import { Message } from './message.js';
 import { Steps } from './steps.js';
+import type { QueueWorker } from './worker.js';
 
 /** How long a handler has to notice its signal before a warning names it. */
 const NOTICE_MS = 100;
@@ -20,31 +20,6 @@ export class Aborts {
   messages = 0;
   /** The real uptime at which the shutdown last failed a `request`, which any running handler may have made. */
   requestCutShortAt = -Infinity;
-
-  /** `timeoutMs` and `abandonMs` go by this clock. */
-  constructor(readonly clock: Clock) {}
-}
-
-/** What a run needs of its worker. */
-export interface RunWorker extends Worker {
-  readonly queue: string;
-  /** The queue's declaration, which all its workers share. */
-  readonly declared: object;
-  readonly settings: QueueSettings;
-  readonly handler: (argument: unknown) => unknown;
-  readonly aborts: Aborts;
-  readonly durations: Durations;
-  readonly maxPayloadBytes: number;
-  /** How many of its runs hold a slot. */
-  running: number;
-  /** What must be stored before an outcome may be. */
-  barrier(): Promise<void> | undefined;
-  complete(lease: Lease, result: unknown): void;
-  fail(lease: Lease, error: unknown): void;
-  /** For a failure that the shutdown caused. */
-  giveBack(lease: Lease, error: unknown): void;
-  warnStillRunning(lease: Lease): void;
-  warnAbandoned(lease: Lease): void;
 }
 
 /** One call of a queue's handler, with a message or a batch. It holds its slot until the handler settles. */
@@ -59,16 +34,16 @@ export class Run implements Call<unknown> {
   private stuck: { cancelWarning: Cancel; cancelAbandon?: Cancel } | undefined;
 
   constructor(
-    readonly worker: RunWorker,
+    readonly worker: QueueWorker,
     private readonly leases: readonly Lease[],
-    private readonly dispatcher: Dispatcher,
+    readonly dispatcher: Dispatcher,
   ) {
     for (const lease of leases) lease.run = this;
     worker.running++;
     this.beganAt = worker.durations.begin();
   }
 
-  get handler(): RunWorker['handler'] {
+  get handler(): QueueWorker['handler'] {
     return this.worker.handler;
   }
 
@@ -101,17 +76,7 @@ export class Run implements Call<unknown> {
 
   step(name: string, work: () => unknown): Promise<unknown> {
     if (Array.isArray(this.argument)) throw new PermanentError('The messages of a batch have no steps.');
-    const { worker, dispatcher } = this;
-    const [lease] = this.leases;
-    this.steps ??= new Steps(lease, {
-      maxPayloadBytes: worker.maxPayloadBytes,
-      closing: () => dispatcher.closing,
-      barrier: () => worker.barrier(),
-      giveBack(error) {
-        worker.giveBack(lease, error);
-        lease.abort(error);
-      },
-    });
+    this.steps ??= new Steps(this, this.leases[0]);
     return this.steps.step(name, work);
   }
 
@@ -124,7 +89,7 @@ export class Run implements Call<unknown> {
     worker.aborts.stuck.add(this);
     this.stuck = { cancelWarning: realTimer(NOTICE_MS, () => worker.warnStillRunning(lease), false) };
     if (abandonMs === Infinity) return;
-    this.stuck.cancelAbandon = worker.aborts.clock.timeout(abandonMs, () => {
+    this.stuck.cancelAbandon = worker.host.clock.timeout(abandonMs, () => {
       worker.warnAbandoned(lease);
       this.end(undefined);
     });
@@ -157,17 +122,13 @@ export class Run implements Call<unknown> {
   }
 
   private setTimeout(ms: number): void {
-    inCleanContext(() => (this.cancelTimeout = this.worker.aborts.clock.timeout(ms, () => this.timeOut(ms))));
+    inCleanContext(() => (this.cancelTimeout = this.worker.host.clock.timeout(ms, () => this.timeOut(ms))));
   }
 
   private messageFor(lease: Lease): Message | undefined {
+    const { queue, settings } = this.worker;
     try {
-      return (lease.message = new Message(
-        this.worker.queue,
-        this.worker.settings.attempts,
-        lease,
-        lease.unpack(),
-      ));
+      return (lease.message = new Message(queue, settings.attempts, lease, lease.unpack()));
     } catch (error) {
       lease.failure ??= { error };
       return undefined;

@@ -3,18 +3,9 @@ import * as check from '../common/check.js';
 import { decode, encode } from '../common/codec/codec.js';
 import { show } from '../common/describe.js';
 import { CancelledError, ClosedError, PermanentError } from '../common/errors.js';
+import type { Run } from './run.js';
 
 const MAX_STEPS = 10_000;
-
-/** What the steps need of their run. */
-export interface StepsContext {
-  readonly maxPayloadBytes: number;
-  /** Whether a shutdown starts nothing more. */
-  closing(): boolean;
-  /** What must be stored before a step may be. */
-  barrier(): Promise<void> | undefined;
-  giveBack(error: Error): void;
-}
 
 /** Most steps have no result, and that takes up none of the room. */
 function unpack(text: string): unknown {
@@ -33,8 +24,8 @@ export class Steps {
   private afterLast: (() => void) | undefined;
 
   constructor(
+    private readonly run: Run,
     private readonly lease: Lease,
-    private readonly context: StepsContext,
   ) {
     this.store = lease.openSteps();
     this.count = this.store.finished.size;
@@ -69,24 +60,24 @@ export class Steps {
     });
     this.running++;
     try {
-      return await this.run(name, work);
+      return await this.runAndStore(name, work);
     } finally {
       if (--this.running === 0) this.lastEnded();
     }
   }
 
-  private async run(name: string, work: () => unknown): Promise<unknown> {
-    const { context, store } = this;
+  private async runAndStore(name: string, work: () => unknown): Promise<unknown> {
+    const { run, store } = this;
     if (store.confirm) await store.confirm();
     this.assertHeld();
-    if (this.interruption || context.closing()) {
+    if (this.interruption || run.dispatcher.closing) {
       throw (this.interruption ??= new ClosedError(
         `The application is closing, so step ${show(name)} is left for the message's next run.`,
       ));
     }
     const result = await work();
     const text = result === undefined ? '' : permanent(name, () => this.pack(result));
-    const barrier = context.barrier();
+    const barrier = run.worker.barrier();
     if (barrier) await barrier;
     this.assertHeld();
     await store.save(name, text);
@@ -95,7 +86,7 @@ export class Steps {
   }
 
   private pack(result: unknown): string {
-    const { maxPayloadBytes } = this.context;
+    const { maxPayloadBytes } = this.run.worker.host;
     const text = encode(result, maxPayloadBytes);
     const bytes = this.bytes + Buffer.byteLength(text);
     if (bytes > maxPayloadBytes) {
@@ -108,12 +99,16 @@ export class Steps {
   }
 
   private lastEnded(): void {
-    if (this.interruption && !this.lease.ended) this.context.giveBack(this.interruption);
+    const { lease, interruption } = this;
+    if (interruption && !lease.ended) {
+      this.run.worker.giveBack(lease, interruption);
+      lease.abort(interruption);
+    }
     this.afterLast?.();
   }
 
   private assertHeld(): void {
-    if (!this.lease.ended && !this.lease.run!.handlerSettled) return;
+    if (!this.lease.ended && !this.run.handlerSettled) return;
     this.lease.signal.throwIfAborted();
     throw new CancelledError('The attempt has ended, so it can run no step. Await every step.');
   }

@@ -1,15 +1,14 @@
-import type { Dispatcher, Host, QueueSettings } from '../backend/backend.js';
+import type { Dispatcher, Host, QueueSettings, Worker } from '../backend/backend.js';
 import { withLetter } from '../backend/dead-letter.js';
 import type { Lease, Outcome } from '../backend/lease.js';
 import type { Pool } from '../backend/pool.js';
 import { show, showError } from '../common/describe.js';
 import { HandlerCrashedError } from '../common/errors.js';
-import type { Reporter } from '../common/reporter.js';
 import type { TinyMqEvent } from '../types/events.js';
 import { Durations } from './durations.js';
 import { Message } from './message.js';
 import { outcomeOfFailure, Refusal } from './retry.js';
-import { type Aborts, Run, type RunWorker } from './run.js';
+import { type Aborts, Run } from './run.js';
 
 const MAX_LOGGED_HOLDS = 1000;
 
@@ -20,32 +19,31 @@ export interface Handler {
 }
 
 /** Runs one queue's handler for any backend, settles each attempt, and tells the application. */
-export class QueueWorker implements RunWorker {
+export class QueueWorker implements Worker {
   readonly queue: string;
   readonly label: string;
   readonly handler: (argument: unknown) => unknown;
-  readonly durations: Durations;
-  readonly maxPayloadBytes: number;
+  readonly durations = new Durations(this.host);
+  /** How many of its runs hold a slot. */
   running = 0;
   /**
    * The groups, and with `undefined` the queue, whose hold has been logged and of which nothing has started since.
    * Handlers that ran meanwhile only join that hold.
    */
   private readonly holding = new Set<string | undefined>();
-  private readonly reporter: Reporter;
+  private readonly reporter = this.host.reporter;
   private gaveBack = false;
 
   constructor(
+    /** The queue's declaration, which all its workers share. */
     readonly declared: { readonly name: string; readonly settings: QueueSettings },
     handler: Handler,
     readonly pool: Pool | undefined,
     readonly aborts: Aborts,
-    host: Host,
+    readonly host: Host,
+    /** What must be stored before an outcome or a step may be. */
     readonly barrier: () => Promise<void> | undefined,
   ) {
-    this.reporter = host.reporter;
-    this.maxPayloadBytes = host.maxPayloadBytes;
-    this.durations = new Durations(host);
     this.queue = declared.name;
     this.label = handler.label;
     this.handler = handler.call as (argument: unknown) => unknown;
@@ -86,6 +84,7 @@ export class QueueWorker implements RunWorker {
     this.settle(lease, outcome);
   }
 
+  /** For a failure that the shutdown caused. */
   giveBack(lease: Lease, thrown: unknown): void {
     const error = Refusal.is(thrown) ? thrown.error : thrown;
     this.gaveBack = true;

@@ -1,22 +1,15 @@
 import { CancelledError, StorageError } from '../../common/errors.js';
 import type { PublishResult } from '../../types/queue.js';
-import type { Draft, Host } from '../backend.js';
+import type { Draft } from '../backend.js';
 import type { Ending } from '../lease.js';
 import { DedupeKeys } from './controls/dedupe-keys.js';
-import type { Families } from './controls/families.js';
 import { Groups } from './controls/groups.js';
 import { type Removal, Replies } from './controls/replies.js';
 import { Steps } from './controls/steps.js';
-import {
-  type Attributes,
-  attributesOf,
-  type Body,
-  type Entry,
-  type EntryLease,
-  State,
-  withChange,
-} from './entry.js';
+import { type Attributes, attributesOf, type Body, type Entry, State, withChange } from './entry.js';
 import { idText } from './id-text.js';
+import type { LocalLease } from './local-lease.js';
+import type { LocalQueue } from './local-queue.js';
 import { rankOf, StateLists } from './state-lists.js';
 import type { Store } from './store.js';
 
@@ -31,13 +24,16 @@ function readyState({ crashes }: Attributes): State {
 
 /** One queue's messages, and every change of state they go through. */
 export class Backlog {
+  private readonly store: Store = this.queue.store;
+  readonly families = this.queue.families;
   readonly lists = new StateLists();
-  readonly keys: DedupeKeys;
+  readonly keys = new DedupeKeys(this.queue.host.clock, (entry) => this.delete(entry));
   readonly replies = new Replies();
-  readonly steps: Steps;
+  readonly steps = new Steps(this, this.store);
   /** Messages waiting or running. */
   unfinished = 0;
   readonly groups = new Groups(
+    this.queue,
     (entry) => this.move(entry, State.Blocked),
     (entry, keepsTurn) => {
       if (!keepsTurn) entry.turn = ++this.turns;
@@ -46,18 +42,7 @@ export class Backlog {
   );
   private turns = 0;
 
-  constructor(
-    private readonly name: string,
-    private readonly host: Host,
-    private readonly store: Store,
-    /** Asks for a tick of the queue. */
-    private readonly wake: () => void,
-    private readonly backlogOf: (queue: string) => Backlog,
-    readonly families: Families,
-  ) {
-    this.keys = new DedupeKeys(host.clock, (entry) => this.delete(entry));
-    this.steps = new Steps(this, store);
-  }
+  constructor(private readonly queue: LocalQueue) {}
 
   /** Takes in an entry that the log recovered. Call in order of id. */
   restore(entry: Entry): void {
@@ -73,14 +58,14 @@ export class Backlog {
   add(draft: Draft): PublishResult {
     const duplicate = this.keys.ownerOf(draft.dedupeKey);
     if (duplicate?.state === State.Key) return this.repeatOf(duplicate.attributes.messageId!, draft);
-    const entry = duplicate ?? this.store.add(this.name, draft);
+    const entry = duplicate ?? this.store.add(this.queue.name, draft);
     const result = { id: idText(entry.id), duplicate: duplicate !== undefined };
     if (draft.reply) this.replies.add(entry, draft.reply);
     if (duplicate === undefined) {
       entry.turn = ++this.turns;
       this.enter(entry, attributesOf(draft));
       this.keys.add(entry);
-      if (draft.parts) this.families.add(entry, draft.parts);
+      if (draft.parts) this.queue.families.add(entry, draft.parts);
     } else if (draft.latest) {
       replacements.set(result, this.replace(duplicate, draft));
     } else {
@@ -107,7 +92,7 @@ export class Backlog {
   enqueue(entry: Entry, attributes: Attributes = entry.attributes): void {
     const { time, group } = attributes;
     let state = entry.lease || group !== undefined ? State.Blocked : readyState(attributes);
-    if (time !== 0 && time > this.host.clock.now()) state = State.Delayed;
+    if (time !== 0 && time > this.queue.host.clock.now()) state = State.Delayed;
     this.move(entry, state, attributes);
     if (group !== undefined) this.groups.advance(group, entry);
   }
@@ -121,7 +106,7 @@ export class Backlog {
   }
 
   /** Called during a tick, so it need not wake the queue. */
-  start(entry: Entry, lease: EntryLease): void {
+  start(entry: Entry, lease: LocalLease): void {
     const { group } = entry.attributes;
     entry.lease = lease;
     this.move(entry, State.Running);
@@ -155,16 +140,16 @@ export class Backlog {
       entry.body = body;
       if (state === State.Completed) this.steps.clear(entry);
       const made = entry.awaitsParts ? attempts : attempts + 1;
-      this.save(entry, state, { attempts: made, time: this.host.clock.now(), behind: undefined });
+      this.save(entry, state, { attempts: made, time: this.queue.host.clock.now(), behind: undefined });
     }
     if (group !== undefined && !entry.lease) this.groups.advance(group);
     if (ending.publishes) {
-      for (const { queue, draft } of ending.publishes) this.backlogOf(queue).add(draft);
+      for (const { queue, draft } of ending.publishes) this.queue.storage.stored(queue).backlog.add(draft);
       this.store.committer.makeAtomic();
     }
     const answer = this.replies.take(entry, ending);
     if (answer) this.store.committer.afterStored(answer);
-    if (parts ?? parent) this.families.ended(entry, ending.type);
+    if (parts ?? parent) this.queue.families.ended(entry, ending.type);
   }
 
   /** The entry's handler has settled, so it, or the next of its group, may run. */
@@ -184,13 +169,8 @@ export class Backlog {
     if (running) entry.lease!.abort(error ?? new CancelledError());
   }
 
-  revive(entry: Entry): void {
-    if (entry.attributes.parts ?? entry.attributes.parent) this.families.revive(entry);
-    else this.restart(entry);
-  }
-
   /** Gives a dead message a fresh start, at its old place in the order. Tells whether it could be read. */
-  restart(entry: Entry, time = this.host.clock.now()): boolean {
+  restart(entry: Entry, time = this.queue.host.clock.now()): boolean {
     const keyLost = this.keys.ownerOf(entry.attributes.key) && true;
     const { attributes } = entry;
     const differs = attributes.keyLost !== keyLost || attributes.overruns !== undefined;
@@ -214,16 +194,9 @@ export class Backlog {
     this.changed(entry);
   }
 
-  /** Stores a new entry that is not a message. */
-  addControl(state: State, attributes?: Partial<Attributes>): Entry {
-    const entry = this.store.addControl(this.name);
-    this.save(entry, state, attributes);
-    return entry;
-  }
-
-  /** Stores a control with all its attributes, in place of `entry` if there is one. */
-  putControl(entry: Entry | undefined, state: State, attributes: Partial<Attributes>): Entry {
-    if (!entry) return this.addControl(state, attributes);
+  /** Stores a control that its attributes describe whole, in place of `entry` if there is one. */
+  putControl(entry: Entry | undefined, state: State, attributes?: Partial<Attributes>): Entry {
+    entry ??= this.store.addControl(this.queue.name);
     entry.body = { payload: '' };
     this.save(entry, state, attributes);
     return entry;
@@ -238,7 +211,7 @@ export class Backlog {
 
   private changed(entry: Entry): void {
     this.store.committer.changed(entry);
-    this.wake();
+    this.queue.wake();
   }
 
   private enter(entry: Entry, attributes: Attributes): void {
@@ -249,8 +222,10 @@ export class Backlog {
 
   /** A message has completed. With `dedupeMs`, its key passes to an entry of its own. */
   private keepKey({ id, publishedAt, attributes: { key, dedupeMs } }: Entry): void {
-    if (dedupeMs === undefined || publishedAt + dedupeMs <= this.host.clock.now()) return;
-    this.keys.take(this.addControl(State.Key, { key, time: publishedAt + dedupeMs, messageId: id }));
+    if (dedupeMs === undefined || publishedAt + dedupeMs <= this.queue.host.clock.now()) return;
+    this.keys.take(
+      this.putControl(undefined, State.Key, { key, time: publishedAt + dedupeMs, messageId: id }),
+    );
     this.store.committer.makeAtomic();
   }
 
@@ -266,12 +241,12 @@ export class Backlog {
   }
 
   private delete(entry: Entry): void {
-    if (entry.attributes.parts ?? entry.attributes.parent) this.families.deleting(entry);
+    if (entry.attributes.parts ?? entry.attributes.parent) this.queue.families.deleting(entry);
     this.move(entry, State.Gone);
     this.keys.delete(entry);
     this.steps.clear(entry);
     this.store.delete(entry);
-    this.wake();
+    this.queue.wake();
   }
 
   /**
@@ -302,7 +277,7 @@ export class Backlog {
       if (lease) Object.assign(lease, before);
       restoreSteps?.();
       if (entry.body === draft) apply(body, { time, priority, crashes, overruns, behind });
-      this.wake();
+      this.queue.wake();
     };
   }
 }

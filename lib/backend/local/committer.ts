@@ -71,13 +71,15 @@ class Caller<T> implements CommitListener {
  * Group commit. State changes in memory at once. Then, from a microtask, the queues pick what to start,
  * one write stores every changed entry, and only after it do publishers resume and handlers run.
  *
- * It is idle, active or failing. While it is active, a commit is scheduled or being written, and all that
+ * It is idle, busy or failing. While it is busy, a commit is scheduled or being written, and all that
  * happens meanwhile gathers in the `open` commit, which follows straight on. Without a log, or without a sync
  * to wait for, a commit runs from its ticks to its listeners in one go. When a write fails, the listeners take
  * back what they asked for, such as a publish or a start. The other changes stay in memory, and are written
  * again at the next change or after `RETRY_MS`, until a write succeeds.
  */
 export class Committer {
+  /** A commit is scheduled or under way. */
+  busy = false;
   /** A write failed, and changes are waiting for the disk to recover. */
   failing = false;
   /** Counts the commits, so that what all queues share can act once in each. */
@@ -88,8 +90,6 @@ export class Committer {
   private ticksEndAt: number | undefined;
   private open = new Commit();
   private awake: Tickable[] = [];
-  /** A commit is scheduled or under way. */
-  private active = false;
   private again = false;
   private closed = false;
   private cancelRetry: Cancel | undefined;
@@ -101,10 +101,6 @@ export class Committer {
     /** Called when a commit ends and no other is due. */
     private readonly onIdle: () => void,
   ) {}
-
-  get busy(): boolean {
-    return this.active;
-  }
 
   /** Whether the disk has room for more handlers' outcomes. */
   get mayStart(): boolean {
@@ -183,10 +179,10 @@ export class Committer {
   }
 
   private schedule(): void {
-    if (this.active) {
+    if (this.busy) {
       this.again = true;
     } else if (!this.closed) {
-      this.active = true;
+      this.busy = true;
       void (this.host.pacer.check() ?? RESOLVED).then(this.begin);
     }
   }
@@ -246,7 +242,7 @@ export class Committer {
     for (const callback of commit.callbacks) callback();
     for (const listener of commit.listeners) listener.committed();
     // Scheduled only now, so that the next commit comes after the publishers and handlers just resumed.
-    this.active = false;
+    this.busy = false;
     if (this.again) this.schedule();
     else this.onIdle();
   }
@@ -264,7 +260,7 @@ export class Committer {
     for (const entry of changes) if (entry.needsRecord) this.changed(entry);
     next.atomic = failed.some((commit) => commit.atomic);
 
-    this.active = false;
+    this.busy = false;
     this.cancelRetry?.();
     this.cancelRetry = realTimer(RETRY_MS, () => this.schedule(), next.changes.length > 0);
     this.failing = true;

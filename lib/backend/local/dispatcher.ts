@@ -4,10 +4,9 @@ import { verdict } from '../crashes.js';
 import { closingError } from '../errors.js';
 import { Slots } from '../slots.js';
 import { type CommitListener, RETRY_MS } from './committer.js';
-import type { Quarantine } from './controls/quarantine.js';
-import type { Throttle } from './controls/throttle.js';
 import { type Entry, State } from './entry.js';
-import { type LeaseContext, LocalLease, type Start } from './local-lease.js';
+import { LocalLease, type Start } from './local-lease.js';
+import type { LocalQueue } from './local-queue.js';
 
 function isLive(lease: LocalLease): boolean {
   return !lease.ended;
@@ -32,11 +31,7 @@ export class LocalDispatcher implements Dispatcher<LocalLease>, CommitListener {
   private start: Start | undefined;
   private unreadable = false;
 
-  constructor(
-    private readonly queue: LeaseContext,
-    private readonly throttle: Throttle,
-    private readonly quarantine: Quarantine,
-  ) {}
+  constructor(private readonly queue: LocalQueue) {}
 
   /** Whether a consumer has started, and a shutdown still has time for it. */
   get consuming(): boolean {
@@ -54,30 +49,29 @@ export class LocalDispatcher implements Dispatcher<LocalLease>, CommitListener {
 
   /** If the queue's pool has none, this also takes a place in its line. */
   private askForSlot(): boolean {
-    if (!this.queue.store.committer.mayStart) return !this.throttle.waitFor(RETRY_MS);
+    if (!this.queue.store.committer.mayStart) return !this.queue.throttle.waitFor(RETRY_MS);
     return this.slots.hasRoom(this.queue.settings.concurrency);
   }
 
   fill(paused: boolean): void {
-    const { name, host } = this.queue;
+    const { name, host, settings, throttle, quarantine, rates } = this.queue;
     const running = this.consuming && !paused;
-    const { concurrency } = this.queue.settings;
-    if (running && this.slots.used < concurrency) this.throttle.unpark();
+    if (running && this.slots.used < settings.concurrency) throttle.unpark();
     try {
-      if (!running) this.quarantine.withdraw(this.queue);
+      if (!running) quarantine.withdraw(this.queue);
       else if (this.fillInterrupted()) this.fillReady();
       this.unreadable = false;
     } catch (error) {
       const what = `Queue ${show(name)} cannot read its next message, and will keep trying`;
       if (!this.unreadable) host.reporter.fault(what, error, { queue: name });
       this.unreadable = true;
-      this.quarantine.withdraw(this.queue);
-      this.throttle.waitFor(RETRY_MS);
+      quarantine.withdraw(this.queue);
+      throttle.waitFor(RETRY_MS);
     }
     this.start = undefined;
     this.slots.doneAsking();
-    this.queue.rates.save();
-    this.throttle.setAlarm(running && this.slots.used < concurrency);
+    rates.save();
+    throttle.setAlarm(running && this.slots.used < settings.concurrency);
   }
 
   committed(): void {
@@ -120,7 +114,7 @@ export class LocalDispatcher implements Dispatcher<LocalLease>, CommitListener {
 
   private runAll(calls: LocalLease[][]): void {
     const { pauses, store } = this.queue;
-    const open = this.consuming && !pauses.paused && !pauses.held;
+    const open = this.consuming && !pauses.stopped;
     this.paced = undefined;
     for (let i = 0; i < calls.length; i++) {
       if (!open || calls[i][0].worker !== this.slots.worker || calls[i].some(this.isStopped)) {
@@ -157,13 +151,14 @@ export class LocalDispatcher implements Dispatcher<LocalLease>, CommitListener {
   }
 
   private release(entry: Entry): void {
-    this.quarantine.ended(entry);
+    this.queue.quarantine.ended(entry);
     this.queue.backlog.release(entry);
   }
 
   /** Starts the suspects whose turn it is. Tells whether none is left, so that ready messages may follow. */
   private fillInterrupted(): boolean {
-    const { queue, quarantine, throttle } = this;
+    const { queue } = this;
+    const { quarantine, throttle } = queue;
     let suspect: Entry | undefined;
     while ((suspect = this.nextSuspect()) && this.askForSlot() && throttle.allowance(true) > 0) {
       if (throttle.waitFor(quarantine.waitForTurn(queue, suspect))) return false;
@@ -188,7 +183,8 @@ export class LocalDispatcher implements Dispatcher<LocalLease>, CommitListener {
   }
 
   private fillReady(): void {
-    const { queue, quarantine, throttle } = this;
+    const { queue } = this;
+    const { quarantine, throttle } = queue;
     while (queue.backlog.lists.size(State.Ready) > 0 && this.askForSlot()) {
       const count = throttle.allowance(false);
       if (count === 0 || throttle.waitFor(quarantine.waitForOthers(queue))) return;

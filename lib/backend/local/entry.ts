@@ -1,7 +1,7 @@
 import type { MessageInfo } from '../../types/queue.js';
 import type { Draft } from '../backend.js';
-import type { Lease } from '../lease.js';
 import type { Every, History, Meta, Terms } from '../message.js';
+import type { LocalLease } from './local-lease.js';
 
 /** An entry's state. Users see the first three as `ready`. */
 export const State = {
@@ -62,21 +62,12 @@ export interface Attributes {
   readonly parent?: MessageInfo['parent'];
 }
 
-export const PLAIN: Attributes = {
-  priority: 0,
-  time: 0,
-  attempts: 0,
-  crashes: 0,
-  key: undefined,
-  group: undefined,
-};
-
 /**
  * V8 can give the result of a spread a hidden class of its own, which weighs more than the whole entry.
  * So all attributes that are kept come from one of these three literals, and most from the smaller two.
  */
-function compact(attributes: Attributes): Attributes {
-  const { priority, time, attempts, crashes, key, group } = attributes;
+export function toAttributes(attributes: Partial<Attributes>): Attributes {
+  const { priority = 0, time = 0, attempts = 0, crashes = 0, key, group } = attributes;
   const { maxAttempts, dedupeMs, keyLost, overruns, messageId, behind, note, parts, parent } = attributes;
   if ((maxAttempts ?? dedupeMs ?? keyLost ?? overruns ?? behind ?? note ?? parts ?? parent) === undefined) {
     return messageId === undefined
@@ -102,8 +93,10 @@ function compact(attributes: Attributes): Attributes {
   } satisfies Every<Attributes>;
 }
 
+export const PLAIN = toAttributes({});
+
 export function withChange(old: Attributes, change: Partial<Attributes> | undefined): Attributes {
-  return change === undefined ? old : compact({ ...old, ...change });
+  return change === undefined ? old : toAttributes({ ...old, ...change });
 }
 
 /** Those of the last part that had no terms, which its siblings share. */
@@ -114,19 +107,9 @@ export function attributesOf(draft: Draft): Attributes {
   const { parts, parent } = draft;
   if (priority === 0 && time === 0 && (key ?? group ?? maxAttempts ?? parts) === undefined) {
     if (parent === undefined) return PLAIN;
-    return plainPart.parent === parent ? plainPart : (plainPart = withChange(PLAIN, { parent }));
+    return plainPart.parent === parent ? plainPart : (plainPart = toAttributes({ parent }));
   }
-  const attributes = compact({
-    priority,
-    time,
-    attempts: 0,
-    crashes: 0,
-    key,
-    group,
-    maxAttempts,
-    dedupeMs,
-    parent,
-  });
+  const attributes = toAttributes({ priority, time, key, group, maxAttempts, dedupeMs, parent });
   const total = parts?.length;
   if (total === undefined) return attributes;
   return withChange(attributes, { time: total && Infinity, parts: { total, mayFail: draft.partsMayFail } });
@@ -157,21 +140,13 @@ export function withDetails({ payload, meta }: Body, details: Details): Body {
   return { payload, meta, details };
 }
 
-export interface EntryLease extends Lease {
-  readonly startedAt: number;
-  /** Packed, like the payload. */
-  readonly progress: unknown;
-  /** Whether a death of the process now would count against the message. */
-  countsCrash: boolean;
-}
-
 /** A message or a control. A backlog holds millions, so each field here must be worth its eight bytes. */
 export class Entry {
   state: State = State.Gone;
   /** Orders ready messages within a priority. */
   turn = 0;
   /** From being picked until the handler settles, which can be after the entry has moved on. */
-  lease: EntryLease | undefined = undefined;
+  lease: LocalLease | undefined = undefined;
   /** Changed since it was last handed to the log. */
   dirty = false;
   /** Where the log has the body. */

@@ -2,9 +2,8 @@ import { ClosedError } from '../../common/errors.js';
 import type { MessageInfo, MessageState } from '../../types/queue.js';
 import { type Counts, PAGE, Phase, type QueueOverview, type Visit } from '../backend.js';
 import { type History, type StoredMessage, toInfo } from '../message.js';
-import type { GroupSetting } from './controls/group-settings.js';
 import { type Body, type Entry, State, termsOf } from './entry.js';
-import type { QueueContext } from './queue-context.js';
+import type { LocalQueue } from './local-queue.js';
 import { READY } from './state-lists.js';
 
 export const STATES_OF: Record<MessageState, readonly State[]> = {
@@ -24,14 +23,14 @@ export function publicState(entry: Entry): MessageState | undefined {
   return PUBLIC_STATES.find((state) => STATES_OF[state].includes(entry.state));
 }
 
-export function countsOf({ backlog: { lists } }: QueueContext): Counts {
+export function countsOf({ backlog: { lists }, pauses }: LocalQueue): Counts {
   const sizes = PUBLIC_STATES.map((state) => [state, lists.total(STATES_OF[state])]);
-  const heldUntil = lists.first(State.Hold)?.attributes.time;
-  return { ...Object.fromEntries(sizes), paused: lists.size(State.Pause) > 0, heldUntil } as Counts;
+  return { ...Object.fromEntries(sizes), paused: pauses.paused, heldUntil: pauses.heldUntil } as Counts;
 }
 
 /** A group is paused or held also when its queue is. */
-export function countsOfGroup(queue: QueueContext, group: string, own: GroupSetting): Counts {
+export function countsOfGroup(queue: LocalQueue, group: string): Counts {
+  const own = queue.groupSettings.get(group);
   const { lists, groups } = queue.backlog;
   const count = (state: State): number =>
     lists.all(state).filter(({ attributes }) => attributes.group === group).length;
@@ -46,7 +45,7 @@ export function countsOfGroup(queue: QueueContext, group: string, own: GroupSett
   };
 }
 
-export function overviewOf(queue: QueueContext): QueueOverview {
+export function overviewOf(queue: LocalQueue): QueueOverview {
   const { lists } = queue.backlog;
   const now = queue.host.clock.now();
   // Priorities, delays and groups all upset the order, but to read every message would stall the process.
@@ -61,13 +60,13 @@ export function overviewOf(queue: QueueContext): QueueOverview {
 }
 
 /** A message as users see it, or `undefined` if its body is damaged. */
-export function inspect(queue: QueueContext, entry: Entry): MessageInfo | undefined {
+export function inspect(queue: LocalQueue, entry: Entry): MessageInfo | undefined {
   const body = queue.backlog.load(entry);
   return body && infoOf(queue, entry, body);
 }
 
 export async function scan(
-  queue: QueueContext,
+  queue: LocalQueue,
   states: readonly State[],
   offset: number,
   limit: number,
@@ -88,7 +87,7 @@ export async function scan(
 }
 
 /** The first of the entries, up to a page's bytes. A damaged one is removed, so it takes up no offset. */
-function readPage(queue: QueueContext, entries: readonly Entry[]): MessageInfo[] {
+function readPage(queue: LocalQueue, entries: readonly Entry[]): MessageInfo[] {
   const page: MessageInfo[] = [];
   let bytes = 0;
   for (const entry of entries) {
@@ -101,14 +100,14 @@ function readPage(queue: QueueContext, entries: readonly Entry[]): MessageInfo[]
   return page;
 }
 
-export function infoOf(queue: QueueContext, entry: Entry, body: Body): MessageInfo {
+export function infoOf(queue: LocalQueue, entry: Entry, body: Body): MessageInfo {
   const { backlog, store } = queue;
   const info = toInfo(storedOf(queue, entry, body), (packed) => store.serializer.unpack(packed));
   const steps = backlog.steps.names(entry);
   return steps ? { ...info, steps } : info;
 }
 
-export function storedOf({ backlog }: QueueContext, entry: Entry, body: Body): StoredMessage {
+export function storedOf({ families }: LocalQueue, entry: Entry, body: Body): StoredMessage {
   const { id, queue, publishedAt, attributes } = entry;
   return {
     id: `${id}`,
@@ -119,7 +118,7 @@ export function storedOf({ backlog }: QueueContext, entry: Entry, body: Body): S
     payload: body.payload,
     meta: body.meta,
     terms: termsOf(attributes),
-    family: { parts: backlog.families.countsOf(entry), parent: attributes.parent },
+    family: { parts: families.countsOf(entry), parent: attributes.parent },
     history: historyOf(entry, body),
   };
 }

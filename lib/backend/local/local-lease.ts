@@ -3,24 +3,12 @@ import type { PartCounts } from '../../types/queue.js';
 import type { Worker } from '../backend.js';
 import { reportLostResult } from '../errors.js';
 import { Lease, type Outcome, type Retry, type StepStore } from '../lease.js';
-import type { GroupSettings } from './controls/group-settings.js';
-import type { Pauses } from './controls/pauses.js';
-import type { Rates } from './controls/rates.js';
-import type { Watchers } from './controls/watchers.js';
-import { type Body, type Entry, type EntryLease, State, withDetails } from './entry.js';
+import { type Body, type Entry, State, withDetails } from './entry.js';
 import { idText } from './id-text.js';
-import type { QueueContext } from './queue-context.js';
+import type { LocalQueue } from './local-queue.js';
 
 /** Outlasts any shutdown. A delay without end would mean that a message waits for its parts. */
 const NEVER_MS = 365 * 86_400_000;
-
-/** What a lease needs of its queue. */
-export interface LeaseContext extends QueueContext {
-  readonly pauses: Pauses;
-  readonly groupSettings: GroupSettings;
-  readonly rates: Rates;
-  readonly watchers: Watchers;
-}
 
 /** What the leases of one tick share. */
 export interface Start {
@@ -29,14 +17,16 @@ export interface Start {
 }
 
 /** Gives the worker an entry's data, and turns the outcome into the entry's next state. */
-export class LocalLease extends Lease implements EntryLease {
+export class LocalLease extends Lease {
+  /** Packed, like the payload. */
   progress: unknown = undefined;
+  /** Whether a death of the process now would count against the message. */
   countsCrash = true;
   /** Read at the start, since newer data clears them. Declared only, so that other leases are no larger. */
   declare finishedSteps?: StepStore['finished'];
 
   constructor(
-    private readonly queue: LeaseContext,
+    private readonly queue: LocalQueue,
     readonly entry: Entry,
     private readonly body: Body,
     private readonly start: Start,

@@ -25,7 +25,6 @@ import {
 import { hasConsumerError, removedWhileWaitingError } from '../errors.js';
 import { Backlog } from './backlog.js';
 import type { Tickable } from './committer.js';
-import type { Capacity } from './controls/capacity.js';
 import type { Families } from './controls/families.js';
 import { GroupSettings } from './controls/group-settings.js';
 import { Pauses } from './controls/pauses.js';
@@ -37,7 +36,7 @@ import { Watchers } from './controls/watchers.js';
 import { LocalDispatcher } from './dispatcher.js';
 import { type Entry, State } from './entry.js';
 import { countsOf, countsOfGroup, inspect, scan, STATES_OF } from './inspect.js';
-import type { LeaseContext } from './local-lease.js';
+import type { LocalStorage } from './local-storage.js';
 import { STORED, WAITING } from './state-lists.js';
 import type { Store } from './store.js';
 import { Timers } from './timers.js';
@@ -45,54 +44,50 @@ import { Timers } from './timers.js';
 /** How many messages a bulk operation changes in one commit. */
 const SLICE = 2000;
 
-/** One queue of the memory and file backends. It only composes the pieces that do the work. */
-export class LocalQueue implements BackendQueue, LeaseContext, Tickable {
+/** One queue of the memory and file backends. It composes the pieces that do the work, which meet through it. */
+export class LocalQueue implements BackendQueue, Tickable {
   settings = DEFAULT_SETTINGS;
   awake = false;
+  readonly host: Host = this.storage.host;
+  readonly store: Store = this.storage.store;
+  readonly families: Families = this.storage.families;
+  readonly quarantine: Quarantine = this.storage.quarantine;
+  /** Asks for a tick at the start of the next commit. */
   readonly wake = (): void => this.store.committer.wake(this);
-  readonly backlog: Backlog;
-  readonly throttle: Throttle;
-  readonly groupSettings: GroupSettings;
-  readonly rates: Rates;
-  readonly pauses = new Pauses(this);
+  readonly backlog = new Backlog(this);
+  readonly throttle = new Throttle(this);
+  readonly groupSettings = new GroupSettings(this);
+  readonly rates = new Rates(this);
+  readonly pauses = new Pauses(this.backlog);
   readonly watchers = new Watchers(this);
-  private readonly dispatcher: LocalDispatcher;
-  private readonly cron: Schedules;
-  private readonly timers: Timers;
+  readonly cron = new Schedules(this);
+  private readonly dispatcher = new LocalDispatcher(this);
+  private readonly timers = new Timers(this);
   /** While one is under way nothing starts, or a purge would run part of what it was asked to remove. */
   private bulkOperations = 0;
 
   constructor(
     readonly name: string,
-    readonly host: Host,
-    readonly store: Store,
-    private readonly capacity: Capacity,
-    quarantine: Quarantine,
-    recovered: Iterable<Entry>,
-    backlogOf: (queue: string) => Backlog,
-    families: Families,
-  ) {
-    this.backlog = new Backlog(name, host, store, this.wake, backlogOf, families);
-    for (const entry of recovered) this.backlog.restore(entry);
-    this.backlog.steps.restore();
-    this.groupSettings = new GroupSettings(this);
-    this.rates = new Rates(this, this.groupSettings.rateLimit);
-    this.backlog.groups.limits = { settings: this.groupSettings, rates: this.rates };
+    readonly storage: LocalStorage,
+  ) {}
+
+  /** Takes in what the log recovered, in order of id. */
+  restore(entries: readonly Entry[]): void {
+    for (const entry of entries) this.backlog.restore(entry);
+    for (const control of [this.backlog.steps, this.groupSettings, this.rates, this.cron]) control.restore();
     this.backlog.groups.advanceAll();
-    this.throttle = new Throttle(this, this.rates);
-    this.dispatcher = new LocalDispatcher(this, this.throttle, quarantine);
-    this.cron = new Schedules(this);
-    this.timers = new Timers(this, this.cron);
   }
 
   get declared(): boolean {
     return this.settings !== DEFAULT_SETTINGS;
   }
 
+  /** A passive queue fires no schedule and expires nothing: it is a guest's, or is not declared. */
   get passive(): boolean {
     return !this.declared || this.host.guest;
   }
 
+  /** Whether a handler will take what is ready, sooner or later. */
   get served(): boolean {
     return this.dispatcher.consuming && !this.pauses.paused;
   }
@@ -110,9 +105,8 @@ export class LocalQueue implements BackendQueue, LeaseContext, Tickable {
   /** Runs at the start of a commit, so that what it publishes and starts is stored in the same write. */
   tick(): void {
     this.timers.tick(this.dispatcher.consuming);
-    this.capacity.advance(this);
-    const { pauses, timers } = this;
-    this.dispatcher.fill(this.bulkOperations > 0 || pauses.paused || pauses.held || timers.behind);
+    this.storage.capacity.advance(this);
+    this.dispatcher.fill(this.bulkOperations > 0 || this.pauses.stopped || this.timers.behind);
   }
 
   phaseChanged(): void {
@@ -136,7 +130,7 @@ export class LocalQueue implements BackendQueue, LeaseContext, Tickable {
   }
 
   publishMany(drafts: readonly Draft[]): Promise<PublishResult[]> {
-    return this.capacity.publish([this], drafts).result;
+    return this.storage.capacity.publish([this], drafts).result;
   }
 
   consume(worker: Worker): () => Promise<void> {
@@ -154,15 +148,15 @@ export class LocalQueue implements BackendQueue, LeaseContext, Tickable {
     const moving = lists.total([State.Ready, State.Interrupted, State.Running]) > 0;
     const delayed = entry?.state === State.Delayed ? entry : moving ? undefined : lists.first(State.Delayed);
     const delayedUntil = delayed && !delayed.awaitsParts ? delayed.attributes.time : 0;
-    const dueAt = Math.max(delayedUntil, lists.first(State.Hold)?.attributes.time ?? 0);
+    const dueAt = Math.max(delayedUntil, heldUntil, this.pauses.heldUntil ?? 0);
     const { waitMs } = this.throttle;
     const { clock } = this.host;
     const parkedMs = group === undefined ? 0 : groups.parkedUntil(group) - clock.uptime();
-    return Math.max(0, Math.max(dueAt, heldUntil) - clock.now(), parkedMs, waitMs === Infinity ? 0 : waitMs);
+    return Math.max(0, dueAt - clock.now(), parkedMs, waitMs === Infinity ? 0 : waitMs);
   }
 
   async counts(group?: string): Promise<Counts> {
-    return group === undefined ? countsOf(this) : countsOfGroup(this, group, this.groupSettings.get(group));
+    return group === undefined ? countsOf(this) : countsOfGroup(this, group);
   }
 
   async get(message: MessageRef): Promise<MessageInfo | undefined> {
@@ -190,21 +184,19 @@ export class LocalQueue implements BackendQueue, LeaseContext, Tickable {
   }
 
   async cancel(message: MessageRef): Promise<boolean> {
-    return (await this.each([...WAITING, State.Running], message, (entry) => this.backlog.remove(entry))) > 0;
+    return (await this.remove([...WAITING, State.Running], message)) > 0;
   }
 
   purge(group?: string): Promise<number> {
-    return this.each(WAITING, group === undefined ? group : this.backlog.groups.waiting(group), (entry) =>
-      this.backlog.remove(entry),
-    );
+    return this.remove(WAITING, group === undefined ? group : this.backlog.groups.waiting(group));
   }
 
   retryDead(id: string | undefined): Promise<number> {
-    return this.each(STATES_OF.dead, id, (entry) => this.backlog.revive(entry));
+    return this.each(STATES_OF.dead, id, (entry) => this.families.revive(entry));
   }
 
   removeFinished(state: 'dead' | 'completed', id: string | undefined): Promise<number> {
-    return this.each(STATES_OF[state], id, (entry) => this.backlog.remove(entry));
+    return this.remove(STATES_OF[state], id);
   }
 
   promote(message: MessageRef | undefined): Promise<number> {
@@ -219,10 +211,10 @@ export class LocalQueue implements BackendQueue, LeaseContext, Tickable {
 
   async removeAll(): Promise<void> {
     if (this.dispatcher.slots.worker) throw hasConsumerError(this.name);
-    this.capacity.refuse(this, removedWhileWaitingError(this.name));
+    this.storage.capacity.refuse(this, removedWhileWaitingError(this.name));
     this.rates.clear();
     this.groupSettings.clear();
-    await this.each(STORED, undefined, (entry) => this.backlog.remove(entry));
+    await this.remove(STORED, undefined);
   }
 
   schedule(name: string, schedule: ScheduleDraft): Promise<void> {
@@ -249,6 +241,10 @@ export class LocalQueue implements BackendQueue, LeaseContext, Tickable {
     return entry?.queue === this.name ? entry : undefined;
   }
 
+  private remove(states: readonly State[], message: MessageRef | Entry[] | undefined): Promise<number> {
+    return this.each(states, message, (entry) => this.backlog.remove(entry));
+  }
+
   /** Acts on one message, on some, or on all that are in `states` now, and counts them unless `act` gives false. */
   private async each(
     states: readonly State[],
@@ -262,7 +258,7 @@ export class LocalQueue implements BackendQueue, LeaseContext, Tickable {
           ? message
           : [this.find(message)];
     // Parents go first, or the removal of their parts would end them.
-    if (this.backlog.families.any) entries = entries.filter((entry) => entry?.awaitsParts).concat(entries);
+    if (this.families.any) entries = entries.filter((entry) => entry?.awaitsParts).concat(entries);
     const { committer } = this.store;
     let count = 0;
     this.bulkOperations++;

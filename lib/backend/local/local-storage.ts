@@ -37,22 +37,22 @@ export abstract class LocalStorage implements Storage {
   readonly store: Store;
   readonly families: Families;
   readonly queues = new Map<string, LocalQueue>();
-  private readonly capacity = new Capacity((name) => this.stored(name));
-  private readonly quarantine = new Quarantine();
+  readonly capacity = new Capacity((name) => this.stored(name));
+  readonly quarantine = new Quarantine();
   private readonly idleWaiters: ((waitMs: number) => void)[] = [];
   /** The queues that were busy at the last look through all. */
   private busyQueues: LocalQueue[] = [];
   private booted = false;
 
   constructor(
-    protected readonly host: Host,
+    readonly host: Host,
     serializer: Serializer,
     log: MessageLog | undefined,
   ) {
     this.store = new Store(host, serializer, log, () => this.checkIdle());
     this.families = new Families(this.store, (name) => this.stored(name));
     const recovered = this.store.recover();
-    for (const [name, entries] of recovered) this.addQueue(name, entries);
+    for (const [name, entries] of recovered) this.stored(name).restore(entries);
     for (const entries of recovered.values()) this.families.restore(entries);
     log?.attach((entries) => this.rewrite(entries));
   }
@@ -74,7 +74,9 @@ export abstract class LocalStorage implements Storage {
   }
 
   stored(name: string): LocalQueue {
-    return this.queues.get(name) ?? this.addQueue(name, []);
+    let queue = this.queues.get(name);
+    if (!queue) this.queues.set(name, (queue = new LocalQueue(name, this)));
+    return queue;
   }
 
   async overview(): Promise<QueueOverview[]> {
@@ -140,22 +142,6 @@ export abstract class LocalStorage implements Storage {
     return this.store.close();
   }
 
-  private addQueue(name: string, recovered: readonly Entry[]): LocalQueue {
-    const { host, store, capacity, quarantine } = this;
-    const queue = new LocalQueue(
-      name,
-      host,
-      store,
-      capacity,
-      quarantine,
-      recovered,
-      (other) => this.stored(other).backlog,
-      this.families,
-    );
-    this.queues.set(name, queue);
-    return queue;
-  }
-
   private async rewrite(entries: readonly Entry[]): Promise<void> {
     const { store } = this;
     for (const entry of entries) {
@@ -169,10 +155,7 @@ export abstract class LocalStorage implements Storage {
   private checkIdle(): void {
     if (this.idleWaiters.length === 0) return;
     const { committer } = this.store;
-    if (this.host.phase < Phase.Stopped) {
-      if (committer.busy) return;
-      if (this.someQueueIsBusy()) return;
-    }
+    if (this.host.phase < Phase.Stopped && (committer.busy || this.someQueueIsBusy())) return;
     let waitMs = committer.failing ? RETRY_MS : Infinity;
     for (const { throttle } of this.queues.values())
       waitMs = Math.min(waitMs, throttle.waitMs, throttle.groupWaitMs);

@@ -9,25 +9,15 @@ const byPriority = (a: Entry, b: Entry): number => rankOf(b) - rankOf(a) || a.tu
 const byOverruns = (a: Entry, b: Entry): number =>
   (a.attributes.overruns ?? 0) - (b.attributes.overruns ?? 0) || a.id - b.id;
 
-/** Indexed by state. */
-const ORDERS = [
-  byPriority,
-  byId,
-  byOverruns,
-  byTime,
-  byId,
-  byTime,
-  byTime,
-  byTime,
-  byId,
-  byTime,
-  byTime,
-  byTime,
-  byTime,
+/** The other states go by time. */
+const ORDERS: Partial<Record<State, typeof byId>> = {
+  [State.Ready]: byPriority,
+  [State.Blocked]: byId,
+  [State.Interrupted]: byOverruns,
+  [State.Running]: byId,
   // The ids of controls count down.
-  (a: Entry, b: Entry): number => byId(b, a),
-  byId,
-];
+  [State.Step]: (a, b) => byId(b, a),
+};
 
 /** The states whose messages count as `ready`, in the order in which they would start. */
 export const READY = [State.Interrupted, State.Ready, State.Blocked];
@@ -38,7 +28,8 @@ export const STORED = Object.values(State).filter((state) => state !== State.Gon
 export class StateLists {
   /** Set only while a message is watched. */
   onMove: ((entry: Entry) => void) | undefined = undefined;
-  private readonly lists = ORDERS.map((order) => new SortedList(order));
+  /** Indexed by state. */
+  private readonly lists = STORED.map((state) => new SortedList(ORDERS[state] ?? byTime));
 
   size(state: State): number {
     return this.lists[state].size;

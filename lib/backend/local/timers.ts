@@ -1,17 +1,17 @@
 import { Alarm } from '../../common/runtime/alarm.js';
 import { realTimer } from '../../common/runtime/time.js';
 import { Phase } from '../backend.js';
-import type { Schedules } from './controls/schedules.js';
 import { type Entry, State } from './entry.js';
-import type { LeaseContext } from './local-lease.js';
+import type { LocalQueue } from './local-queue.js';
 
 /** How many entries of one kind a tick deals with, so that a million falling due cause no stall. */
 const SLICE = 1000;
 const CLOCK_CHECK_MS = 1000;
 
-/** What is removed when it falls due. */
-const EXPIRING = [State.Dead, State.Completed, State.Hold, State.Key];
-const TIMED = [...EXPIRING, State.Window, State.Group];
+/** The states that end at a time, in the order in which a tick deals with them. */
+const TIMED = [State.Group, State.Delayed, State.Dead, State.Completed, State.Hold, State.Key, State.Window];
+/** Those whose end may let a message start. */
+const HOLDING = [State.Group, State.Delayed, State.Hold];
 
 /** Acts on what falls due in one queue: delays, schedules, and the end of what is kept for a time. */
 export class Timers {
@@ -20,10 +20,7 @@ export class Timers {
   private readonly clockCheck: Alarm;
   private lastTickAt = 0;
 
-  constructor(
-    private readonly queue: LeaseContext,
-    private readonly schedules: Schedules,
-  ) {
+  constructor(private readonly queue: LocalQueue) {
     const { clock } = queue.host;
     this.alarm = new Alarm((time, ring, keepAlive) => clock.at(time, ring, keepAlive), queue.wake);
     this.clockCheck = new Alarm(realTimer, queue.wake);
@@ -31,26 +28,19 @@ export class Timers {
 
   /** `consuming` says whether a consumer has started; only then does waiting keep the process alive. */
   tick(consuming: boolean): void {
-    const { backlog, host, passive, wake, rates, groupSettings } = this.queue;
+    const { backlog, host, passive, wake, cron } = this.queue;
     const open = host.phase < Phase.Finishing;
     const scheduled = open && !passive && backlog.lists.size(State.Schedule) > 0;
     this.clockCheck.set(scheduled ? CLOCK_CHECK_MS : Infinity, false);
-    if (!open || (!scheduled && this.nextTime() === Infinity)) return this.alarm.set(Infinity);
+    if (!open || (!scheduled && this.firstOf(TIMED) === Infinity)) return this.alarm.set(Infinity);
     const now = (this.lastTickAt = host.clock.now());
-    this.eachDue(State.Group, now, (entry) => groupSettings.expire(entry));
-    this.eachDue(State.Delayed, now, (entry) => backlog.enqueue(entry));
-    for (const state of EXPIRING) this.eachDue(state, now, (entry) => backlog.remove(entry));
-    this.eachDue(State.Window, now, (entry) => rates.expire(entry));
-    this.schedules.tick(now);
-    const next = Math.min(this.nextTime(), this.schedules.dueAt);
-    const work = Math.min(
-      this.dueAt(State.Delayed),
-      this.dueAt(State.Hold),
-      this.dueAt(State.Group),
-      this.schedules.dueAt,
-    );
+    for (const state of TIMED) {
+      for (let i = 0; i < SLICE && this.dueAt(state) <= now; i++) this.expire(backlog.lists.first(state)!);
+    }
+    cron.tick(now);
+    const next = Math.min(this.firstOf(TIMED), cron.dueAt);
     if (next <= now) wake();
-    else this.alarm.set(next, consuming && work < Infinity);
+    else this.alarm.set(next, consuming && Math.min(this.firstOf(HOLDING), cron.dueAt) < Infinity);
   }
 
   /** Whether more delays are over than a tick has dealt with. Any of those messages may be the one to go first. */
@@ -58,9 +48,9 @@ export class Timers {
     return this.dueAt(State.Delayed) <= this.lastTickAt;
   }
 
-  private nextTime(): number {
-    let next = this.dueAt(State.Delayed);
-    for (const state of TIMED) next = Math.min(next, this.dueAt(state));
+  private firstOf(states: readonly State[]): number {
+    let next = Infinity;
+    for (const state of states) next = Math.min(next, this.dueAt(state));
     return next;
   }
 
@@ -80,7 +70,11 @@ export class Timers {
     return time + (dead ? settings.keepDeadMs : settings.keepCompletedMs);
   }
 
-  private eachDue(state: State, now: number, act: (entry: Entry) => void): void {
-    for (let i = 0; i < SLICE && this.dueAt(state) <= now; i++) act(this.queue.backlog.lists.first(state)!);
+  private expire(entry: Entry): void {
+    const { backlog, groupSettings, rates } = this.queue;
+    if (entry.state === State.Delayed) backlog.enqueue(entry);
+    else if (entry.state === State.Group) groupSettings.expire(entry);
+    else if (entry.state === State.Window) rates.expire(entry);
+    else backlog.remove(entry);
   }
 }

@@ -1,6 +1,5 @@
-import type { Clock } from '../../../common/runtime/time.js';
-import type { Backlog } from '../backlog.js';
 import { type Entry, State } from '../entry.js';
+import type { LocalQueue } from '../local-queue.js';
 
 /** Holds a batch back until it is full, or its oldest message has waited `waitMs`. */
 export class BatchWindow {
@@ -9,16 +8,14 @@ export class BatchWindow {
   /** The same moment as uptime, so that setting the clock changes no wait. */
   private since = 0;
 
-  constructor(
-    private readonly backlog: Backlog,
-    private readonly clock: Clock,
-  ) {}
+  constructor(private readonly queue: LocalQueue) {}
 
   /** The uptime at which the ready messages may start. */
   opensAt({ size, waitMs }: { size: number; waitMs: number }): number {
-    const { lists, groups } = this.backlog;
+    const { backlog, groupSettings, host } = this.queue;
+    const { lists, groups } = backlog;
     let ready = lists.size(State.Ready);
-    if (ready < size && groups.limits!.settings.parallel) {
+    if (ready < size && groupSettings.parallel) {
       for (const { attributes } of lists.all(State.Ready))
         ready += attributes.group ? groups.followers(attributes.group) : 0;
     }
@@ -26,7 +23,7 @@ export class BatchWindow {
     if (this.oldest?.state !== State.Ready || this.oldest.readyAt !== this.readyAt) {
       this.oldest = lists.all(State.Ready).reduce((a, b) => (b.readyAt < a.readyAt ? b : a));
       this.readyAt = this.oldest.readyAt;
-      this.since = this.clock.uptime() - Math.max(0, this.clock.now() - this.readyAt);
+      this.since = host.clock.uptime() - Math.max(0, host.clock.now() - this.readyAt);
     }
     return this.since + waitMs;
   }

@@ -3,7 +3,7 @@ import { Deque } from '../../../common/collections/deque.js';
 import { SortedList } from '../../../common/collections/sorted-list.js';
 import { onAbort } from '../../../common/runtime/abort.js';
 import { type Draft, Phase } from '../../backend.js';
-import type { QueueContext } from '../queue-context.js';
+import type { LocalQueue } from '../local-queue.js';
 import { wouldBeLostError } from '../store.js';
 import { PendingPublish } from './pending-publish.js';
 
@@ -53,13 +53,13 @@ function nameOfLine({ queues }: PendingPublish): string {
 export class Capacity {
   private readonly lines = new Map<string, Line>();
   /** How many lines wait for each queue. */
-  private readonly awaited = new Counter<QueueContext>();
+  private readonly awaited = new Counter<LocalQueue>();
   private tickets = 0;
   private lastCommit = 0;
 
-  constructor(private readonly queueOf: (name: string) => QueueContext) {}
+  constructor(private readonly queueOf: (name: string) => LocalQueue) {}
 
-  publish(queues: readonly QueueContext[], drafts: readonly Draft[]): PendingPublish {
+  publish(queues: readonly LocalQueue[], drafts: readonly Draft[]): PendingPublish {
     const publish = new PendingPublish(this.tickets++, queues, drafts, this.queueOf);
     try {
       publish.assertWelcome();
@@ -72,11 +72,11 @@ export class Capacity {
   }
 
   /** Called in each queue's tick. Lets in those for whom there now is room, oldest first. */
-  advance(queue: QueueContext): void {
+  advance(queue: LocalQueue): void {
     const { commits } = queue.store.committer;
     if (this.lines.size === 0 || this.awaited.get(queue) === 0 || this.lastCommit === commits) return;
     this.lastCommit = commits;
-    const kept = new Counter<QueueContext>();
+    const kept = new Counter<LocalQueue>();
     const lines = new SortedList<Line>((a, b) => a.first.ticket - b.first.ticket);
     for (const line of this.lines.values()) lines.add(line);
     for (let line; (line = lines.first);) {
@@ -91,7 +91,7 @@ export class Capacity {
   }
 
   /** Fails every publish that waits to go to this queue. */
-  refuse(queue: QueueContext, error: Error): void {
+  refuse(queue: LocalQueue, error: Error): void {
     for (const line of this.lines.values()) {
       const { first } = line;
       if (!first.queues.includes(queue)) continue;
@@ -143,7 +143,7 @@ export class Capacity {
 }
 
 /** Lets the publish in or fails it, or else adds the room that it needs to what is `kept`. */
-function attempt(publish: PendingPublish, kept: Counter<QueueContext>): void {
+function attempt(publish: PendingPublish, kept: Counter<LocalQueue>): void {
   const [{ host, store }] = publish.queues;
   try {
     if (!store.durable && host.phase >= Phase.Finishing) throw wouldBeLostError();
@@ -157,7 +157,7 @@ function attempt(publish: PendingPublish, kept: Counter<QueueContext>): void {
   }
 }
 
-function fits(publish: PendingPublish, kept?: Counter<QueueContext>): boolean {
+function fits(publish: PendingPublish, kept?: Counter<LocalQueue>): boolean {
   const { queues, needed } = publish;
   const { phase } = queues[0].host;
   // While no handler can make room, waiting would hold up the boot or the shutdown for ever.
@@ -170,6 +170,6 @@ function fits(publish: PendingPublish, kept?: Counter<QueueContext>): boolean {
   });
 }
 
-function makesWait({ settings }: QueueContext): boolean {
+function makesWait({ settings }: LocalQueue): boolean {
   return settings.maxSize !== Infinity && settings.whenFull === 'wait';
 }

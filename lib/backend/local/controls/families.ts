@@ -8,7 +8,7 @@ import { partsError } from '../../parts.js';
 import type { Backlog } from '../backlog.js';
 import { RETRY_MS } from '../committer.js';
 import { type Body, type Entry, State, withDetails } from '../entry.js';
-import type { LeaseContext } from '../local-lease.js';
+import type { LocalQueue } from '../local-queue.js';
 import type { Store } from '../store.js';
 
 /** What the entries of the parts cannot tell. `deleted` counts the dead ones that are no longer stored. */
@@ -39,7 +39,7 @@ export class Families {
 
   constructor(
     private readonly store: Store,
-    private readonly queueOf: (name: string) => LeaseContext,
+    private readonly queueOf: (name: string) => LocalQueue,
   ) {}
 
   get any(): boolean {
@@ -121,7 +121,7 @@ export class Families {
     this.store.committer.makeAtomic();
   }
 
-  /** Retries a dead part, or a dead parent and its dead parts. */
+  /** Retries any dead message. A parent takes its dead parts along, and a part its dead parent. */
   revive(entry: Entry): void {
     const parent = entry.attributes.parts ? entry : this.parentOf(entry);
     for (const part of parent === entry ? this.partsOf(entry) : [entry]) {
@@ -173,14 +173,8 @@ export class Families {
     const target = settings.deadLetter ?? parts!.deadLetter;
     const enclose = (fields: object): unknown => this.store.serializer.enclose(fields, body.payload);
     let death: Ending = { type: 'dead', error, reason: 'failed' };
-    if (target !== undefined)
-      death = withLetter(death, parent.queue, target, {
-        id: `${parent.id}`,
-        attempt,
-        group,
-        meta: body.meta,
-        enclose,
-      });
+    const deceased = { id: `${parent.id}`, attempt, group, meta: body.meta, enclose };
+    if (target !== undefined) death = withLetter(death, parent.queue, target, deceased);
     backlog.finish(parent, State.Dead, death, withDetails(body, details));
   }
 

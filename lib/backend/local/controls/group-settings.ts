@@ -1,6 +1,6 @@
 import type { GroupLimits, RateLimit } from '../../../types/queue.js';
 import { type Entry, State } from '../entry.js';
-import type { QueueContext } from '../queue-context.js';
+import type { LocalQueue } from '../local-queue.js';
 
 export interface GroupSetting {
   readonly limits?: GroupLimits;
@@ -14,10 +14,13 @@ const NONE: GroupSetting = {};
 export class GroupSettings {
   private readonly entries = new Map<string, Entry>();
 
-  constructor(private readonly queue: QueueContext) {
+  constructor(private readonly queue: LocalQueue) {}
+
+  restore(): void {
+    const { backlog } = this.queue;
     // Where damage took the record that removed a setting, its successor, with the lower id, wins.
-    for (const entry of queue.backlog.lists.all(State.Group).sort((a, b) => a.id - b.id)) {
-      if (this.entries.has(entry.attributes.group!)) queue.backlog.remove(entry);
+    for (const entry of backlog.lists.all(State.Group).sort((a, b) => a.id - b.id)) {
+      if (this.entries.has(entry.attributes.group!)) backlog.remove(entry);
       else this.entries.set(entry.attributes.group!, entry);
     }
   }
@@ -35,8 +38,9 @@ export class GroupSettings {
     return this.get(group).limits?.concurrency ?? this.queue.settings.perGroup?.concurrency ?? 1;
   }
 
-  readonly rateLimit = (group: string): RateLimit | undefined =>
-    this.get(group).limits?.rateLimit ?? this.queue.settings.perGroup?.rateLimit;
+  rateLimit(group: string): RateLimit | undefined {
+    return this.get(group).limits?.rateLimit ?? this.queue.settings.perGroup?.rateLimit;
+  }
 
   isStopped(group: string): boolean {
     const { paused, heldUntil } = this.get(group);

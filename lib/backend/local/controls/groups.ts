@@ -1,7 +1,6 @@
 import { SortedList } from '../../../common/collections/sorted-list.js';
 import { type Entry, State } from '../entry.js';
-import type { GroupSettings } from './group-settings.js';
-import type { Rates } from './rates.js';
+import type { LocalQueue } from '../local-queue.js';
 
 /** How many groups a tick lets go on, so that many whose limits end together cause no stall. */
 const SLICE = 1000;
@@ -34,14 +33,13 @@ class Group {
  * for its rate limit is parked until then.
  */
 export class Groups {
-  /** Set once the queue has restored them. */
-  limits: { readonly settings: GroupSettings; readonly rates: Rates } | undefined;
   private readonly byName = new Map<string, Group>();
   private readonly parked = new SortedList<Group>(
     (a, b) => a.opensAt! - b.opensAt! || (a.name < b.name ? -1 : Number(a !== b)),
   );
 
   constructor(
+    private readonly queue: LocalQueue,
     private readonly block: (entry: Entry) => void,
     private readonly unblock: (entry: Entry, keepsTurn: boolean) => void,
   ) {}
@@ -114,7 +112,7 @@ export class Groups {
   /** How many more of the group could start together with its front. */
   followers(name: string): number {
     const { running, blocked } = this.byName.get(name)!;
-    const { settings, rates } = this.limits!;
+    const { groupSettings: settings, rates } = this.queue;
     return Math.min(blocked?.size ?? 0, settings.concurrency(name) - running - 1, rates.permits(name) - 1);
   }
 
@@ -135,16 +133,16 @@ export class Groups {
   /** Parks the group if only its rate limit stands in the way. */
   private nextOf(group: Group): Entry | undefined {
     const { name, running, front, blocked, delayed } = group;
-    const { settings, rates } = this.limits ?? {};
-    const concurrency = settings?.concurrency(name) ?? 1;
-    if (running >= concurrency || settings?.isStopped(name)) return undefined;
+    const { groupSettings: settings, rates } = this.queue;
+    const concurrency = settings.concurrency(name);
+    if (running >= concurrency || settings.isStopped(name)) return undefined;
     // One that waits for its own last handler holds up no other.
     let next = blocked?.first!.lease
       ? blocked.slice(0, running + 1).find(({ lease }) => !lease)
       : blocked?.first;
     if (front && (!next || byPlace(front, next) < 0)) next = front;
     if (!next || (concurrency === 1 && delayed && byPlace(delayed.first!, next) < 0)) return undefined;
-    if (!rates || rates.permits(name) > 0) return next;
+    if (rates.permits(name) > 0) return next;
     this.park(group, rates.opensAt(name));
     return undefined;
   }

@@ -1,38 +1,39 @@
+import type { Backlog } from '../backlog.js';
 import { State } from '../entry.js';
-import type { QueueContext } from '../queue-context.js';
 
 /** What stops a whole queue: a pause, until it is resumed, and a hold, which `timers.ts` ends. */
 export class Pauses {
-  constructor(private readonly queue: QueueContext) {}
+  constructor(private readonly backlog: Backlog) {}
 
   get paused(): boolean {
-    return this.queue.backlog.lists.size(State.Pause) > 0;
+    return this.backlog.lists.size(State.Pause) > 0;
   }
 
-  get held(): boolean {
-    return this.queue.backlog.lists.size(State.Hold) > 0;
+  get heldUntil(): number | undefined {
+    return this.backlog.lists.first(State.Hold)?.attributes.time;
+  }
+
+  get stopped(): boolean {
+    return this.paused || this.heldUntil !== undefined;
   }
 
   /** Resuming also ends a hold. */
   setPaused(paused: boolean): void {
-    if (!paused) [State.Pause, State.Hold].forEach((state) => this.removeAll(state));
-    else if (!this.paused) this.queue.backlog.addControl(State.Pause);
+    if (!paused) this.remove([State.Pause, State.Hold]);
+    else if (!this.paused) this.backlog.putControl(undefined, State.Pause);
   }
 
   /** Never shortens a hold. */
   holdUntil(time: number): void {
-    const { backlog } = this.queue;
-    const hold = backlog.lists.first(State.Hold);
-    if (!hold) backlog.addControl(State.Hold, { time });
-    else if (time > hold.attributes.time) backlog.save(hold, State.Hold, { time });
+    const hold = this.backlog.lists.first(State.Hold);
+    if (!hold || time > hold.attributes.time) this.backlog.putControl(hold, State.Hold, { time });
   }
 
   endHold(): void {
-    this.removeAll(State.Hold);
+    this.remove([State.Hold]);
   }
 
-  private removeAll(state: State): void {
-    const { backlog } = this.queue;
-    for (const entry of backlog.lists.all(state)) backlog.remove(entry);
+  private remove(states: readonly State[]): void {
+    for (const entry of this.backlog.lists.page(states, 0, Infinity)) this.backlog.remove(entry);
   }
 }

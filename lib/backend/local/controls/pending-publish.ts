@@ -2,7 +2,7 @@ import { Counter } from '../../../common/collections/counter.js';
 import type { PublishResult } from '../../../types/queue.js';
 import type { Draft } from '../../backend.js';
 import { queueFullError } from '../../errors.js';
-import type { QueueContext } from '../queue-context.js';
+import type { LocalQueue } from '../local-queue.js';
 
 /** The same messages on their way into one queue, or into each durable subscription of a topic. */
 export class PendingPublish {
@@ -12,7 +12,7 @@ export class PendingPublish {
   /** How much room it takes in each of the `targets`, without parts. A duplicate takes none. */
   needed = 0;
   /** The `targets`, and then the other queues that parts go to. */
-  readonly queues: readonly QueueContext[];
+  readonly queues: readonly LocalQueue[];
   state: 'waiting' | 'entered' | 'failed' = 'waiting';
   /** For each draft with parts, how many go to each queue. */
   private readonly parts = new Map<Draft, Counter<string>>();
@@ -22,9 +22,9 @@ export class PendingPublish {
   constructor(
     /** Counts up in the order of the calls. */
     readonly ticket: number,
-    private readonly targets: readonly QueueContext[],
+    private readonly targets: readonly LocalQueue[],
     readonly drafts: readonly Draft[],
-    queueOf: (name: string) => QueueContext,
+    queueOf: (name: string) => LocalQueue,
   ) {
     const queues = new Set(targets);
     for (const draft of drafts) {
@@ -53,7 +53,7 @@ export class PendingPublish {
     this.needed = needed;
   }
 
-  neededIn(queue: QueueContext): number {
+  neededIn(queue: LocalQueue): number {
     if (!this.hasParts) return this.needed;
     const [home] = this.targets;
     const seen = new Set<string | undefined>();

@@ -1,9 +1,9 @@
 import { SuspectTurns } from '../../suspect-turns.js';
 import type { Entry } from '../entry.js';
-import type { QueueContext } from '../queue-context.js';
+import type { LocalQueue } from '../local-queue.js';
 
 /** Gives suspects their turns, and keeps the record of them in the log. */
-export class Quarantine extends SuspectTurns<QueueContext, Entry> {
+export class Quarantine extends SuspectTurns<LocalQueue, Entry> {
   protected overruns({ attributes }: Entry): number {
     return attributes.overruns ?? 0;
   }
@@ -12,7 +12,7 @@ export class Quarantine extends SuspectTurns<QueueContext, Entry> {
     entry.lease!.countsCrash = counted;
   }
 
-  protected overran({ backlog }: QueueContext, entry: Entry): void {
+  protected overran({ backlog }: LocalQueue, entry: Entry): void {
     if (entry.lease!.ended) return;
     backlog.excuse(entry);
     backlog.amend(entry, { overruns: this.overruns(entry) + 1 });

@@ -1,6 +1,6 @@
 import type { RateLimit } from '../../../types/queue.js';
 import { type Entry, State } from '../entry.js';
-import type { QueueContext } from '../queue-context.js';
+import type { LocalQueue } from '../local-queue.js';
 import { RateWindow, type Starts } from './rate-window.js';
 
 /** A group's name, or `undefined` for the queue as a whole. */
@@ -15,18 +15,15 @@ export class Rates {
   private readonly entries = new Map<Scope, Entry>();
   private readonly unsaved = new Set<Scope>();
 
-  constructor(
-    private readonly queue: QueueContext,
-    private readonly limitOfGroup: (group: string) => RateLimit | undefined,
-  ) {
-    const { clock } = queue.host;
-    for (const entry of queue.backlog.lists.all(State.Window)) {
+  constructor(private readonly queue: LocalQueue) {}
+
+  restore(): void {
+    const { backlog, host } = this.queue;
+    const [now, uptime] = [host.clock.now(), host.clock.uptime()];
+    for (const entry of backlog.lists.all(State.Window)) {
       const { group, note } = entry.attributes;
-      const starts = (note as Starts).map(([at, count]) => [
-        clock.uptime() - Math.max(0, clock.now() - at),
-        count,
-      ]);
-      this.windows.set(group, new RateWindow(starts as Starts));
+      const starts: Starts = (note as Starts).map(([at, count]) => [uptime - Math.max(0, now - at), count]);
+      this.windows.set(group, new RateWindow(starts));
       this.entries.set(group, entry);
     }
   }
@@ -101,7 +98,7 @@ export class Rates {
   }
 
   private limitOf(scope: Scope): RateLimit | undefined {
-    return scope === undefined ? this.queue.settings.rateLimit : this.limitOfGroup(scope);
+    return scope === undefined ? this.queue.settings.rateLimit : this.queue.groupSettings.rateLimit(scope);
   }
 
   private reserveIn(scope: Scope): void {

@@ -4,7 +4,7 @@ import { show } from '../../../common/describe.js';
 import type { ScheduleInfo } from '../../../types/queue.js';
 import { Phase, type ScheduleDraft } from '../../backend.js';
 import { type Entry, State } from '../entry.js';
-import type { QueueContext } from '../queue-context.js';
+import type { LocalQueue } from '../local-queue.js';
 import { byId } from '../state-lists.js';
 import type { NewBody } from '../store.js';
 
@@ -14,14 +14,16 @@ const RETRY_MS = 5000;
 export class Schedules {
   private readonly byName = new Map<string, Entry>();
   /** Those whose next time has not been checked since the boot, or since the clock went back. */
-  private unchecked: Entry[];
+  private unchecked: Entry[] = [];
   private lastTickAt = 0;
   private notBefore = 0;
 
-  constructor(private readonly queue: QueueContext) {
+  constructor(private readonly queue: LocalQueue) {}
+
+  restore(): void {
     // Where damage took the record that removed a schedule, its successor, with the lower id, wins.
     for (const entry of this.entries().sort(byId)) {
-      if (this.byName.has(entry.attributes.key!)) queue.backlog.remove(entry);
+      if (this.byName.has(entry.attributes.key!)) this.queue.backlog.remove(entry);
       else this.byName.set(entry.attributes.key!, entry);
     }
     this.unchecked = this.entries();

@@ -1,6 +1,6 @@
 import type { Lease, StepStore } from '../../lease.js';
 import type { Backlog } from '../backlog.js';
-import { type Entry, State } from '../entry.js';
+import { type Entry, State, toAttributes } from '../entry.js';
 import type { Store } from '../store.js';
 
 /** The finished steps of a queue's messages. Each is an entry, so that to store it rewrites nothing else. */
@@ -47,16 +47,8 @@ export class Steps {
       if (lease.superseded || lease.ended) return;
       const step = this.store.addControl(message.queue);
       step.body = { payload };
-      // A literal, since to merge attributes would cost more than to store them.
-      step.attributes = {
-        priority: 0,
-        time: 0,
-        attempts: 0,
-        crashes: 0,
-        key,
-        group: undefined,
-        messageId: message.id,
-      };
+      // Not by way of `save`, since to merge attributes would cost more than to store them.
+      step.attributes = toAttributes({ key, messageId: message.id });
       this.backlog.save(step, State.Step);
       this.index(step);
       return stored();

@@ -1,26 +1,16 @@
 import { Alarm } from '../../../common/runtime/alarm.js';
 import { Phase } from '../../backend.js';
-import type { QueueContext } from '../queue-context.js';
+import type { LocalQueue } from '../local-queue.js';
 import { BatchWindow } from './batch-window.js';
-import type { Rates } from './rates.js';
 
 /** Decides how many messages the next handler call takes, and wakes the queue when a wait ends. */
 export class Throttle {
-  private readonly window: BatchWindow;
+  private readonly window = new BatchWindow(this.queue);
   private wakeAt = Infinity;
-  private readonly alarm: Alarm;
-  private readonly groupAlarm: Alarm;
+  private readonly alarm = this.newAlarm();
+  private readonly groupAlarm = this.newAlarm();
 
-  constructor(
-    private readonly queue: QueueContext,
-    private readonly rates: Rates,
-  ) {
-    const { clock } = queue.host;
-    const alarm = (): Alarm =>
-      new Alarm((time, ring) => clock.after(Math.max(0, time - clock.uptime()), ring), queue.wake);
-    this.window = new BatchWindow(queue.backlog, clock);
-    [this.alarm, this.groupAlarm] = [alarm(), alarm()];
-  }
+  constructor(private readonly queue: LocalQueue) {}
 
   /** Milliseconds until the whole queue's wait ends, or `Infinity` if there is none. */
   get waitMs(): number {
@@ -47,12 +37,12 @@ export class Throttle {
 
   /** How many the rate limit and the batch's wait let through now. */
   permitted(alone: boolean): number {
-    const { host, settings } = this.queue;
+    const { host, settings, rates } = this.queue;
     const fills = settings.batch && !alone && host.phase < Phase.Draining;
-    const permits = this.rates.permits(undefined);
+    const permits = rates.permits(undefined);
     const opensAt = Math.max(
       fills ? this.window.opensAt(settings.batch!) : 0,
-      permits > 0 ? 0 : this.rates.opensAt(undefined),
+      permits > 0 ? 0 : rates.opensAt(undefined),
     );
     if (permits > 0 && opensAt <= host.clock.uptime()) return permits;
     this.wakeAt = opensAt;
@@ -72,5 +62,10 @@ export class Throttle {
     this.wakeAt = Infinity;
     if (opensAt === Infinity || opensAt > this.queue.host.clock.uptime()) this.groupAlarm.set(opensAt);
     else this.queue.wake();
+  }
+
+  private newAlarm(): Alarm {
+    const { host, wake } = this.queue;
+    return new Alarm((time, ring) => host.clock.after(Math.max(0, time - host.clock.uptime()), ring), wake);
   }
 }

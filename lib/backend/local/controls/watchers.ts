@@ -3,7 +3,7 @@ import type { MessageInfo } from '../../../types/queue.js';
 import type { Watcher } from '../../backend.js';
 import { type Entry, State } from '../entry.js';
 import { infoOf, inspect, publicState } from '../inspect.js';
-import type { QueueContext } from '../queue-context.js';
+import type { LocalQueue } from '../local-queue.js';
 
 interface Watched {
   readonly watchers: Set<Watcher>;
@@ -18,7 +18,7 @@ interface Watched {
 export class Watchers {
   private readonly byEntry = new Map<Entry, Watched>();
 
-  constructor(private readonly queue: QueueContext) {}
+  constructor(private readonly queue: LocalQueue) {}
 
   get any(): boolean {
     return this.byEntry.size > 0;
@@ -82,10 +82,10 @@ export class Watchers {
   }
 
   private read(entry: Entry, told: MessageInfo | undefined): MessageInfo | undefined {
-    const { store, backlog } = this.queue;
+    const { store, backlog, families } = this.queue;
     if (told) {
       const packed = entry.state === State.Running ? entry.lease!.progress : undefined;
-      const parts = backlog.families.countsOf(entry);
+      const parts = families.countsOf(entry);
       const steps = backlog.steps.names(entry);
       return {
         ...told,
