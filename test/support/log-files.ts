@@ -1,4 +1,4 @@
-// Reads a data folder as docs/durability.md describes it, without the library's own code.
+// Reads a data folder as the comments of frames.ts and log/records.ts describe it, without the library's own code.
 import { existsSync, readdirSync, readFileSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 

@@ -73,6 +73,16 @@ export function quietly<T>(action: () => T): T | undefined {
   }
 }
 
+/** Gives nothing if `action` finds no such file or folder. */
+export function unlessMissing<T>(action: () => T): T | undefined {
+  try {
+    return action();
+  } catch (error) {
+    if (codeOf(error) === 'ENOENT') return undefined;
+    throw error;
+  }
+}
+
 /** Goes on after a short read. Returns how many bytes it got, which is fewer only at the end of the file. */
 export function readAll(disk: Disk, fd: number, buffer: Buffer, length: number, position: number): number {
   let done = 0;
@@ -119,6 +129,32 @@ export function writeHint(disk: Disk, path: string, text: string): boolean {
     return true;
   });
   return written ?? false;
+}
+
+/** Has `write` fill a draft, which then takes the file's place. So the file is whole after any crash. */
+export async function replaceFile(
+  disk: Disk,
+  path: string,
+  draft: string,
+  write: (fd: number) => void | Promise<void>,
+): Promise<void> {
+  try {
+    await withFile(disk, draft, 'w+', async (fd) => {
+      await write(fd);
+      await disk.sync(fd);
+    });
+    await retryWhileBusy(() => disk.rename(draft, path));
+    await disk.syncDir(dirname(path));
+  } catch (error) {
+    await retryWhileBusy(() => disk.remove(draft)).catch(() => {});
+    throw error;
+  }
+}
+
+/** Removes a file so that no power cut brings it back. */
+export async function removeDurably(disk: Disk, path: string): Promise<void> {
+  await retryWhileBusy(() => disk.remove(path));
+  await disk.syncDir(dirname(path));
 }
 
 /** `undefined` if nothing has that name. Inode numbers can be too large for a plain number. */

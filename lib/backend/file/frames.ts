@@ -6,6 +6,8 @@
 //  10  u8       type
 //  11  u8       flags
 //  12  body
+//
+// A text in a body is a u32 count of bytes, and that much JSON in UTF-8, or nothing.
 import { checksum } from './checksum.js';
 import { type Disk, readAll, writeAll } from './disk.js';
 
@@ -76,7 +78,7 @@ export class FrameWriter {
     this.used += 8;
   }
 
-  /** A u32 length, then UTF-8. Pass JSON, which has no lone surrogates for UTF-8 to lose. */
+  /** Pass JSON, which has no lone surrogates for UTF-8 to lose. */
   text(value: string): void {
     const { buffer } = this;
     const start = this.used + 4;
@@ -117,12 +119,16 @@ export interface Span {
   end: number;
 }
 
-/** Adds a span that lies behind all the others, joining it to the last if they touch. */
-export function addSpan(spans: Span[], span: Span): Span[] {
-  const last = spans.at(-1);
-  if (last?.end === span.start) last.end = span.end;
-  else spans.push(span);
-  return spans;
+/** What is left of the first `size` bytes of a file without the `used` spans, which are in order. */
+export function gapsBetween(used: readonly Span[], size: number): Span[] {
+  const gaps: Span[] = [];
+  let at = 0;
+  for (const { start, end } of used) {
+    if (at < start) gaps.push({ start: at, end: start });
+    at = end;
+  }
+  if (at < size) gaps.push({ start: at, end: size });
+  return gaps;
 }
 
 /** Reads the frames of one file through a window. After `load`, the fields and methods read that frame. */
@@ -159,20 +165,13 @@ export class FrameReader {
     return true;
   }
 
-  /** Loads each intact frame before `limit` in turn and calls `visit`. Returns what lay between them. */
-  scan(limit: number, visit: (offset: number) => void, from = 0): Span[] {
-    const damage: Span[] = [];
-    for (let offset = from; offset < limit;) {
-      if (this.load(offset, limit)) {
-        visit(offset);
-        offset += this.size;
-        continue;
-      }
-      const end = this.nextMarker(offset + 1, limit);
-      addSpan(damage, { start: offset, end });
-      offset = end;
+  /** Loads each intact frame before `limit` in turn, and gives its offset. */
+  *scan(limit: number): Generator<number> {
+    for (let offset = 0; offset < limit;) {
+      const intact = this.load(offset, limit);
+      if (intact) yield offset;
+      offset = intact ? offset + this.size : this.nextMarker(offset + 1, limit);
     }
-    return damage;
   }
 
   u8(): number {

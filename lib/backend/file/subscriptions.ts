@@ -3,12 +3,12 @@
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import * as check from '../../common/check.js';
-import { codeOf, show } from '../../common/describe.js';
+import { show } from '../../common/describe.js';
 import { DataFormatError } from '../../common/errors.js';
 import { Turns } from '../../common/runtime/promises.js';
 import { type Cancel, realTimer } from '../../common/runtime/time.js';
 import { type Host, Phase, type TopicBus } from '../backend.js';
-import { storageError, withFile, writeAll } from './disk.js';
+import { replaceFile, storageError, unlessMissing, writeAll } from './disk.js';
 import { refuseForeignLink } from './permissions.js';
 import type { Folder } from './salvage.js';
 
@@ -25,9 +25,8 @@ function readText(dir: string): string | undefined {
   const path = subscriptionsPath(dir);
   try {
     refuseForeignLink(path);
-    return readFileSync(path, 'utf8');
+    return unlessMissing(() => readFileSync(path, 'utf8'));
   } catch (error) {
-    if (codeOf(error) === 'ENOENT') return undefined;
     throw storageError('read', path, error);
   }
 }
@@ -107,10 +106,6 @@ export class SubscriptionRecord {
     const text = `${JSON.stringify({ version: VERSION, subscriptions: [...this.current] })}\n`;
     if (old === text || (old === undefined && this.current.size === 0)) return;
     const [path, bytes] = [subscriptionsPath(dir), Buffer.from(text)];
-    await withFile(disk, `${path}.tmp`, 'w+', (fd) => {
-      writeAll(disk, fd, bytes, bytes.length, 0);
-      return disk.sync(fd);
-    });
-    await disk.rename(`${path}.tmp`, path);
+    await replaceFile(disk, path, `${path}.tmp`, (fd) => writeAll(disk, fd, bytes, bytes.length, 0));
   }
 }

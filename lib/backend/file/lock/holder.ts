@@ -7,7 +7,7 @@ import { join } from 'node:path';
 import { codeOf, show } from '../../../common/describe.js';
 import { StorageError } from '../../../common/errors.js';
 import { realUptime, sleep } from '../../../common/runtime/time.js';
-import { quietly, realDisk, writeHint } from '../disk.js';
+import { quietly, realDisk, unlessMissing, writeHint } from '../disk.js';
 
 export const LOCK_NAME = 'lock';
 export const POLL_MS = 50;
@@ -65,12 +65,7 @@ export function foreignLockError(dir: string): StorageError {
 
 /** What is in a lock that is a folder. Its holder may remove it at any moment. */
 export function entriesOf(lock: string): fs.Dirent[] {
-  try {
-    return fs.readdirSync(lock, { withFileTypes: true });
-  } catch (error) {
-    if (codeOf(error) === 'ENOENT') return [];
-    throw error;
-  }
+  return unlessMissing(() => fs.readdirSync(lock, { withFileTypes: true })) ?? [];
 }
 
 function readIfThere(path: string): string | undefined {

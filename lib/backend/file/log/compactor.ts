@@ -1,12 +1,10 @@
-import { dirname } from 'node:path';
 import { Turns } from '../../../common/runtime/promises.js';
 import { type Cancel, realTimer } from '../../../common/runtime/time.js';
 import type { Entry } from '../../local/entry.js';
-import type { EntryIndex } from '../../local/entry-index.js';
 import type { Rewrite } from '../../local/message-log.js';
-import { retryWhileBusy } from '../disk.js';
-import type { Reserve } from '../reserve.js';
+import { removeDurably } from '../disk.js';
 import type { Folder } from '../salvage.js';
+import type { FileLog } from './file-log.js';
 import type { Segment } from './segments.js';
 
 /** How long after a write the compactor looks for work. */
@@ -27,19 +25,6 @@ const SQUEEZE_RATIO = 1 + 1 / 32;
 /** A segment's header and notes of syncs, which no move gets rid of. */
 const OVERHEAD_BYTES = 128;
 
-/** What the compactor needs of the log. */
-export interface Compactable {
-  /** Oldest first. */
-  readonly segments: Segment[];
-  readonly segmentBytes: number;
-  readonly recovered: { readonly index: EntryIndex };
-  readonly room: Reserve;
-  /** Has the next commit begin a new segment. */
-  endSegment(): void;
-  /** Puts every write so far on the disk, saves the segment's changes to sets, and lets go of it. */
-  beforeDelete(segment: Segment): Promise<void>;
-}
-
 /**
  * Frees disk space in the background. Segments go strictly oldest first, so a `Remove` always outlives
  * the `Put` it cancels. What is still live in the oldest one is first written again at the head.
@@ -58,7 +43,7 @@ export class Compactor {
 
   constructor(
     private readonly folder: Folder,
-    private readonly log: Compactable,
+    private readonly log: FileLog,
     private readonly rewrite: Rewrite,
   ) {}
 
@@ -138,7 +123,7 @@ export class Compactor {
       if (this.stopped || segments.length === 0 || !room.affords(segments[0].liveBytes)) return;
       const squeezing = this.squeezing();
       if (squeezing && !this.oldest()) {
-        this.log.endSegment();
+        this.log.mustRoll = true;
         await this.rewrite([]);
       }
       const oldest = this.oldest();
@@ -168,13 +153,10 @@ export class Compactor {
 
   /** Deletes the oldest segments for as long as nothing in them is live. Calls take turns. */
   private deleteUnused(): Promise<void> {
-    const { disk } = this.folder;
     return this.deletions.take(async () => {
       for (let oldest = this.oldest(); oldest?.liveBytes === 0; oldest = this.oldest()) {
-        const { path } = oldest;
         await this.log.beforeDelete(oldest);
-        await retryWhileBusy(() => disk.remove(path));
-        await disk.syncDir(dirname(path));
+        await removeDurably(this.folder.disk, oldest.path);
         this.log.segments.shift();
       }
     });

@@ -7,7 +7,7 @@ import { FrameWriter } from '../frames.js';
 import type { Reserve } from '../reserve.js';
 import type { Folder } from '../salvage.js';
 import { BodyReader } from './body-reader.js';
-import { type Compactable, Compactor } from './compactor.js';
+import { Compactor } from './compactor.js';
 import { Head } from './head.js';
 import { noteNewest } from './newest-segment.js';
 import { AFTER_SETS, Chain, Type, writeMark, writeNumber, writePut } from './records.js';
@@ -38,11 +38,14 @@ function hasEnded({ state }: Entry): boolean {
 }
 
 /** An append-only log in numbered segments. */
-export class FileLog implements MessageLog, Compactable {
+export class FileLog implements MessageLog {
+  /** Oldest first. */
   readonly segments: Segment[];
   readonly segmentBytes: number;
   readonly sets: SetLog;
   compactor!: Compactor;
+  /** Has the next commit begin a new segment. */
+  mustRoll = false;
   private readonly disk: Disk;
   /** Whether the write under way must leave the reserve alone. */
   private sparing = false;
@@ -53,7 +56,6 @@ export class FileLog implements MessageLog, Compactable {
   private head: Head | undefined;
   private cancelSyncTimer: Cancel | undefined;
   private lastWriteBytes = 0;
-  private mustRoll = false;
   private closed = false;
 
   static async open(folder: Folder, room: Reserve, options: LogOptions): Promise<FileLog> {
@@ -109,14 +111,14 @@ export class FileLog implements MessageLog, Compactable {
   write(changes: readonly Entry[], atomic: boolean, refusable: boolean): Promise<void> | undefined {
     const head = this.head!;
     const start = head.segment.size;
-    const placements: Placement[] = [];
+    let placements!: Placement[];
     let setRecords = 0;
     this.sparing = refusable;
     try {
       head.append(() => {
         setRecords = this.sets.encode(this.out);
         if (setRecords > 0) head.segment.holdsSets = true;
-        this.encode(changes, atomic, head.segment, placements);
+        placements = this.encode(changes, atomic, head.segment);
         if (refusable) this.room.cover(placements.length, this.out.position - start);
       });
       this.sparing = true;
@@ -148,6 +150,7 @@ export class FileLog implements MessageLog, Compactable {
     return this.bodies.read(entry);
   }
 
+  /** Saves the segment's changes to sets, puts every write so far on the disk, and lets go of the segment. */
   async beforeDelete(segment: Segment): Promise<void> {
     if (segment.holdsSets) {
       this.room.freeing = true;
@@ -155,10 +158,6 @@ export class FileLog implements MessageLog, Compactable {
     }
     await this.head?.sync();
     await this.bodies.release(segment);
-  }
-
-  endSegment(): void {
-    this.mustRoll = true;
   }
 
   /** For a shutdown, so that an earlier release can open the folder. Reports rather than rejects. */
@@ -209,13 +208,9 @@ export class FileLog implements MessageLog, Compactable {
     await this.bodies.release();
   }
 
-  private encode(
-    changes: readonly Entry[],
-    atomic: boolean,
-    segment: Segment,
-    placements: Placement[],
-  ): void {
+  private encode(changes: readonly Entry[], atomic: boolean, segment: Segment): Placement[] {
     const { out } = this;
+    const placements: Placement[] = [];
     // Left out first, or the chain would point to records that are not there.
     const entries = changes.filter((entry) => entry.needsRecord);
     for (let i = 0; i < entries.length; i++) {
@@ -234,6 +229,7 @@ export class FileLog implements MessageLog, Compactable {
         writeMark(out, entry, flags);
       }
     }
+    return placements;
   }
 
   private settle(segment: Segment, placements: Placement[], setRecords: number): void {

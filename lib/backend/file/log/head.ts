@@ -1,10 +1,9 @@
 import { dirname } from 'node:path';
 import { Turns } from '../../../common/runtime/promises.js';
-import { type Disk, quietly } from '../disk.js';
+import { type Disk, quietly, writeAll } from '../disk.js';
 import type { FrameWriter } from '../frames.js';
 import { copySpan } from '../salvage.js';
-import { pad } from './padding.js';
-import { Type, writeHeader, writeNumber } from './records.js';
+import { PAD, Type, writeHeader, writeNumber } from './records.js';
 import type { Segment } from './segments.js';
 
 /** The segment being written: appends to it, syncs it, and mends it after either has failed. */
@@ -74,12 +73,16 @@ export class Head {
     this.recorded = synced;
   }
 
-  /** Once the records have used up the padding, lays `bytes` more. */
+  /**
+   * Once the records have used up the padding, lays `bytes` more. Syncing bytes that overwrite others is
+   * faster than syncing a file that has grown, as the file system has no size to commit.
+   */
   keepPadded(bytes: number): void {
     const { size } = this.segment;
     if (size <= this.paddedEnd) return;
     this.paddedEnd = size + bytes;
-    pad(this.disk, this.fd, { start: size, end: this.paddedEnd });
+    // A failure costs only speed, and if the fault lasts, the next write of records meets it.
+    quietly(() => writeAll(this.disk, this.fd, Buffer.alloc(bytes, PAD), bytes, size));
   }
 
   /** Takes back what was appended from `size` on. */

@@ -1,4 +1,6 @@
-// The records of the message log, each in one frame. docs/durability.md describes them.
+// The message log is the files `log/<12 digits>.log`, its segments, which are read in order. Each record is one
+// frame (../frames.ts), whose type, flags and body are given below. A segment starts with a `Header`, and the
+// last record of an id says how its entry stands. Times are epoch ms. test/fixtures has a folder of each version.
 import { intervalOf } from '../../../common/cron.js';
 import { show } from '../../../common/describe.js';
 import { DataFormatError } from '../../../common/errors.js';
@@ -12,9 +14,9 @@ import {
   withChange,
 } from '../../local/entry.js';
 import type { Meta } from '../../message.js';
-import type { FrameReader, FrameWriter } from '../frames.js';
+import type { FrameReader, FrameWriter, Span } from '../frames.js';
 
-export const FORMAT_VERSION = 3;
+const FORMAT_VERSION = 3;
 /**
  * Later versions only add types of record, which the earlier refuse. So a header still says 1, and a folder
  * goes back to an older release whenever it holds none of them.
@@ -22,25 +24,30 @@ export const FORMAT_VERSION = 3;
 const HEADER_VERSION = 1;
 
 export const Type = {
-  /** u32 version, which comes first in every version; f64 bound on the ids; f64 previous segment's size. */
+  /** u32 version, which comes first in every version; f64 bound on the ids; f64 size that the previous segment must have. */
   Header: 1,
-  /** An entry, whole. Replaces any earlier one with its id. */
+  /**
+   * An entry, whole, which replaces any earlier one with its id: a `Mark`'s body, f64 `publishedAt`, and four
+   * texts. They are the queue; the other `Attributes`; the `Meta`, with the `Details` as its `notes`; and the
+   * payload. The middle two are empty if they have nothing to say.
+   */
   Put: 2,
-  /** An entry's new state. */
+  /** An entry's new state: f64 id, u8 state, u32 attempts, u32 crashes, f64 time. */
   Mark: 3,
+  /** f64 id. */
   Remove: 4,
   /** f64: the offset up to which this segment was known to be on the disk. */
   Synced: 5,
   /** f64: the next id. Ends a segment after a clean shutdown, when all before it is on the disk. */
   Closed: 6,
-  /** Laid out as a `Put`, for an entry that version 1 would misread. */
+  /** Version 2 begins here. Laid out as a `Put`, for an entry that version 1 would misread. */
   Put2: 7,
-  /** f64 number of the change, and two texts: the set's name and the value. */
+  /** f64 number of the change within its set, and two texts: the set's name and the value. */
   SetAdd: 8,
   SetDelete: 9,
   /** The same, with an empty value. The set's own files have its changes up to that number. */
   SetSaved: 10,
-  /** Laid out as a `Put`, for an entry that version 2 would misread. */
+  /** Version 3 begins here. Laid out as a `Put`, for an entry that version 2 would misread. */
   Put3: 11,
 } as const;
 
@@ -48,10 +55,12 @@ export const Type = {
 export const Chain = { ToNext: 1, ToPrevious: 2 } as const;
 /** The frame flag of a message's end, or a step's, that must not outlive the changes to sets before it in its segment. */
 export const AFTER_SETS = 4;
+/** May fill a segment past its last record. Neither UTF-8 nor a frame's start, and not the zero of a lost write. */
+export const PAD = 0xfd;
 
 const KNOWN_TYPES = new Set<number>(Object.values(Type));
 
-/** The stored number of a state is its index here. All waiting states are stored as `Ready`. */
+/** The stored number of a state is its index here. All waiting states are stored as `Ready`. See `State`. */
 const STORED_STATES = [
   State.Ready,
   State.Running,
@@ -79,11 +88,9 @@ export interface SetRecord {
   readonly present: boolean;
 }
 
-export interface LogRecord {
+export interface LogRecord extends Span {
   readonly type: number;
-  readonly chain: number;
-  readonly offset: number;
-  readonly size: number;
+  readonly flags: number;
   /** The entry's id, or the record's one number. */
   readonly value: number;
   /** For a `Put`, and for a `Mark`, of which only the state and the attributes' counters mean anything. */
@@ -101,39 +108,27 @@ export function writeHeader(out: FrameWriter, idLimit: number, previousSize: num
   out.end();
 }
 
-export function writeNumber(out: FrameWriter, type: number, value: number, chain = 0): void {
-  out.begin(type, chain, 8);
+export function writeNumber(out: FrameWriter, type: number, value: number, flags = 0): void {
+  out.begin(type, flags, 8);
   out.f64(value);
   out.end();
 }
 
-export function writeMark(out: FrameWriter, entry: Entry, chain: number): void {
-  out.begin(Type.Mark, chain, STATE_BYTES);
+export function writeMark(out: FrameWriter, entry: Entry, flags: number): void {
+  out.begin(Type.Mark, flags, STATE_BYTES);
   writeState(out, entry);
   out.end();
 }
 
 /** `queue` is the entry's queue name as JSON. */
-export function writePut(out: FrameWriter, entry: Entry, body: Body, queue: string, chain: number): void {
+export function writePut(out: FrameWriter, entry: Entry, body: Body, queue: string, flags: number): void {
   const { attributes } = entry;
   const { meta, details: notes } = body;
   const payload = body.payload as string;
   const keys = attributes === PLAIN ? '' : keysOf(attributes);
   const extras = meta || notes ? JSON.stringify({ ...meta, notes }) : '';
-  const isNew =
-    attributes.maxAttempts ||
-    attributes.dedupeMs ||
-    entry.state > State.Pause ||
-    (notes?.cron && intervalOf(notes.cron));
-  out.begin(
-    entry.state >= State.Group || attributes.parts || attributes.parent
-      ? Type.Put3
-      : isNew
-        ? Type.Put2
-        : Type.Put,
-    chain,
-    STATE_BYTES + 24 + 3 * (queue.length + keys.length + extras.length + payload.length),
-  );
+  const textLength = queue.length + keys.length + extras.length + payload.length;
+  out.begin(putType(entry, notes), flags, STATE_BYTES + 24 + 3 * textLength);
   writeState(out, entry);
   out.f64(entry.publishedAt);
   out.text(queue);
@@ -141,6 +136,13 @@ export function writePut(out: FrameWriter, entry: Entry, body: Body, queue: stri
   out.text(extras);
   out.text(payload);
   out.end();
+}
+
+/** The oldest type whose readers get the entry right. */
+function putType({ state, attributes }: Entry, details: Details | undefined): number {
+  if (state >= State.Group || attributes.parts || attributes.parent) return Type.Put3;
+  if (state > State.Pause || attributes.maxAttempts || attributes.dedupeMs) return Type.Put2;
+  return details?.cron && intervalOf(details.cron) ? Type.Put2 : Type.Put;
 }
 
 /** The parts of a message mostly share their attributes. */
@@ -183,10 +185,11 @@ function writeState(out: FrameWriter, { id, storedState, attributes }: Entry): v
 export function readRecord(
   frame: FrameReader,
   path: string,
-  offset: number,
+  start: number,
   queueNames: Map<string, string>,
 ): LogRecord {
-  const { flags: chain, size } = frame;
+  const { flags } = frame;
+  const end = start + frame.size;
   const type = typeOf(frame);
   const version = type === Type.Header ? frame.u32() : HEADER_VERSION;
   if (version !== HEADER_VERSION || !KNOWN_TYPES.has(type)) {
@@ -198,11 +201,11 @@ export function readRecord(
   }
   // Truncating gives a small integer, which takes less memory than the double that was read.
   const value = Math.trunc(frame.f64());
-  if (type === Type.Header) return { type, chain, offset, size, value, previousSize: frame.f64() };
+  if (type === Type.Header) return { type, flags, start, end, value, previousSize: frame.f64() };
   if (type >= Type.SetAdd && type <= Type.SetSaved) {
-    return { type, chain, offset, size, value, setRecord: readSetRecord(frame, value) };
+    return { type, flags, start, end, value, setRecord: readSetRecord(frame, value) };
   }
-  if (type !== Type.Put && type !== Type.Mark) return { type, chain, offset, size, value, entry: undefined };
+  if (type !== Type.Put && type !== Type.Mark) return { type, flags, start, end, value, entry: undefined };
 
   const state = STORED_STATES[frame.u8()];
   const [attempts, crashes, time] = [frame.u32(), frame.u32(), frame.f64()];
@@ -213,7 +216,7 @@ export function readRecord(
   const attributes = plain ? PLAIN : withChange(PLAIN, { attempts, crashes, time, ...parseKeys(keys) });
   const entry = new Entry(value, queueNames.get(queueText)!, publishedAt, attributes, undefined);
   entry.state = state;
-  return { type, chain, offset, size, value, entry };
+  return { type, flags, start, end, value, entry };
 }
 
 function typeOf({ type }: FrameReader): number {

@@ -3,12 +3,11 @@ import { StorageError } from '../../../common/errors.js';
 import { nextTurn } from '../../../common/runtime/time.js';
 import { State, withChange } from '../../local/entry.js';
 import { EntryIndex } from '../../local/entry-index.js';
-import { withFile } from '../disk.js';
-import { addSpan, FrameReader, type Span } from '../frames.js';
+import { type Disk, withFile } from '../disk.js';
+import { FrameReader, gapsBetween, type Span } from '../frames.js';
 import { type Folder, makeDurable, setAside } from '../salvage.js';
 import { checkNewest } from './newest-segment.js';
-import { unpaddedEnd } from './padding.js';
-import { AFTER_SETS, Chain, type LogRecord, readRecord, Type } from './records.js';
+import { AFTER_SETS, Chain, type LogRecord, PAD, readRecord, Type } from './records.js';
 import { disown, Segment } from './segments.js';
 import { SetLog } from './set-log.js';
 
@@ -17,6 +16,7 @@ import { SetLog } from './set-log.js';
  * the end of the reservation, so one whose record was lost is not used again.
  */
 export const ID_BLOCK = 100_000;
+const READ_BYTES = 64 * 1024;
 
 export interface Recovered {
   readonly segments: Segment[];
@@ -39,31 +39,20 @@ export async function recover(folder: Folder, dir: string): Promise<Recovered> {
 
   for (const [i, segment] of segments.entries()) {
     const mayGrow = segment === segments.at(-1) && guard?.previousOwnerMayWrite;
-    const records: LogRecord[] = [];
-    const gaps = await withFile(disk, segment.path, 'r', (fd) => {
-      const frame = new FrameReader(disk, fd);
-      segment.size = disk.size(fd);
-      const spans = frame.scan(segment.size, (at) =>
-        records.push(readRecord(frame, segment.path, at, queueNames)),
-      );
-      const tail = spans.at(-1);
-      if (tail?.end === segment.size) segment.size = tail.end = unpaddedEnd(disk, fd, tail);
-      return spans.filter(({ start, end }) => start < end);
-    });
+    const records = await readSegment(disk, segment, queueNames);
     segment.hasHeader = records[0]?.type === Type.Header;
     if (segments[i - 1]?.number === segment.number - 1)
       segments[i - 1].sealedSize = records[0]?.previousSize ?? 0;
     synced = syncedOffset(records);
     segment.holdsSets = records.some(({ setRecord }) => setRecord);
-    const { sound, unsound } = checkEndings(records, gaps, synced);
-    const broken = replay(sound, synced, (record) => {
+    const usable = withoutBrokenWrites(withoutUnsafeEndings(records, segment.size, synced), synced);
+    for (const record of usable) {
       if (record.setRecord) sets.of(record.setRecord.set).replay(record.setRecord);
       else apply(record, segment, index);
-    });
-    const unusable = [...gaps, ...unsound, ...broken].sort((a, b) => a.start - b.start);
-    damage.set(segment, unusable.reduce(addSpan, []));
+    }
+    damage.set(segment, gapsBetween(usable, segment.size));
     const last = records.at(-1);
-    clean = last?.type === Type.Closed && last.offset + last.size === segment.size;
+    clean = last?.type === Type.Closed && last.end === segment.size;
     if (mayGrow && !clean) return guard.waitForPreviousOwner().then(() => recover(folder, dir));
     nextId = clean ? last!.value : idLimit(records, nextId);
     await nextTurn();
@@ -92,9 +81,26 @@ export async function recover(folder: Folder, dir: string): Promise<Recovered> {
   return { segments, index, nextId, sets };
 }
 
+/** Gives the intact records, and sets the segment's size to that of the file without its padding. */
+function readSegment(disk: Disk, segment: Segment, queueNames: Map<string, string>): Promise<LogRecord[]> {
+  return withFile(disk, segment.path, 'r', (fd) => {
+    const frame = new FrameReader(disk, fd);
+    const size = disk.size(fd);
+    const records = Array.from(frame.scan(size), (at) => readRecord(frame, segment.path, at, queueNames));
+    const buffer = Buffer.alloc(READ_BYTES);
+    segment.size = records.at(-1)?.end ?? 0;
+    for (let at = segment.size, read = 1; at < size && read > 0; at += read) {
+      read = disk.read(fd, buffer, 0, Math.min(READ_BYTES, size - at), at);
+      const last = buffer.subarray(0, read).findLastIndex((byte) => byte !== PAD);
+      if (last >= 0) segment.size = at + last + 1;
+    }
+    return records;
+  });
+}
+
 function syncedOffset(records: LogRecord[]): number {
   const mark = records.findLast(({ type }) => type === Type.Synced || type === Type.Closed);
-  return mark?.type === Type.Closed ? mark.offset : (mark?.value ?? 0);
+  return mark?.type === Type.Closed ? mark.start : (mark?.value ?? 0);
 }
 
 /** An id above all that a segment can have handed out, given one above those of the segments before. */
@@ -107,38 +113,26 @@ function idLimit(records: LogRecord[], before: number): number {
  * A power cut can leave a gap in what was not synced, and keep what follows it. The gap may have held a
  * change to a set, so the messages that ended after it must run again.
  */
-function checkEndings(
-  records: LogRecord[],
-  gaps: Span[],
-  synced: number,
-): { sound: LogRecord[]; unsound: Span[] } {
-  const gap = gaps.find(({ end }) => end > synced);
-  if (gap === undefined) return { sound: records, unsound: [] };
-  const isSound = ({ chain, offset }: LogRecord): boolean => offset < gap.start || !(chain & AFTER_SETS);
-  const unsound = records.filter((record) => !isSound(record));
-  return {
-    sound: records.filter(isSound),
-    unsound: unsound.map(({ offset, size }) => ({ start: offset, end: offset + size })),
-  };
+function withoutUnsafeEndings(records: LogRecord[], size: number, synced: number): LogRecord[] {
+  const gap = gapsBetween(records, size).find(({ end }) => end > synced);
+  return gap ? records.filter(({ start, flags }) => start < gap.start || !(flags & AFTER_SETS)) : records;
 }
 
 /**
- * Visits the records, except those of an all-or-none write that a crash cut short; returns their spans.
- * A write that is known to have reached the disk was whole, so later damage costs only what it hit.
+ * Leaves out the all-or-none writes that a crash cut short. A write that is known to have reached the disk
+ * was whole, so later damage costs only what it hit.
  */
-function replay(records: LogRecord[], synced: number, visit: (record: LogRecord) => void): Span[] {
-  const broken: Span[] = [];
-  const endOf = (i: number): number => records[i].offset + records[i].size;
+function withoutBrokenWrites(records: LogRecord[], synced: number): LogRecord[] {
+  const kept: LogRecord[] = [];
   for (let first = 0, last = 0; first < records.length; first = ++last) {
-    while (records[last].chain & Chain.ToNext && records[last + 1]?.offset === endOf(last)) last++;
-    const whole = !(records[first].chain & Chain.ToPrevious) && !(records[last].chain & Chain.ToNext);
-    if (whole || endOf(last) <= synced) for (let i = first; i <= last; i++) visit(records[i]);
-    else broken.push({ start: records[first].offset, end: endOf(last) });
+    while (records[last].flags & Chain.ToNext && records[last + 1]?.start === records[last].end) last++;
+    const whole = !(records[first].flags & Chain.ToPrevious) && !(records[last].flags & Chain.ToNext);
+    if (whole || records[last].end <= synced) for (let i = first; i <= last; i++) kept.push(records[i]);
   }
-  return broken;
+  return kept;
 }
 
-function apply({ type, value, offset, size, entry }: LogRecord, segment: Segment, index: EntryIndex): void {
+function apply({ type, value, start, end, entry }: LogRecord, segment: Segment, index: EntryIndex): void {
   if (type !== Type.Put && type !== Type.Mark && type !== Type.Remove) return;
   const known = index.get(value);
   if (type === Type.Mark) {
@@ -154,7 +148,7 @@ function apply({ type, value, offset, size, entry }: LogRecord, segment: Segment
   }
   if (entry) {
     index.add(entry);
-    segment.adopt(entry, offset, size);
+    segment.adopt(entry, start, end - start);
   }
 }
 

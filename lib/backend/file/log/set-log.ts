@@ -1,13 +1,10 @@
+// A completion must not outlive its handler's changes to sets. Between two files only a sync gives that order,
+// so the changes go to the message log first, in the completion's write, and to the set's journal later. Then a
+// `SetSaved` record retires them. A boot copies to the journals what none has retired, even for sets that nobody
+// opens, and so does compaction before it deletes a segment. If damage takes a set's last `SetSaved`, its
+// changes are applied once more.
 import type { FrameWriter } from '../frames.js';
 import { type SetRecord, writeSetRecord } from './records.js';
-
-/** What a set's part of the log needs of the whole. */
-interface Log {
-  /** Adds a record to the next write, ahead of its messages. */
-  enqueue(record: SetRecord): void;
-  /** Resolves once all records so far would survive a power cut. */
-  sync(): Promise<void>;
-}
 
 /** One set's changes in the log, numbered in order. */
 export class LoggedSet {
@@ -21,7 +18,7 @@ export class LoggedSet {
   private retired = 0;
 
   constructor(
-    private readonly log: Log,
+    private readonly log: SetLog,
     private readonly set: string,
   ) {
     this.nameText = JSON.stringify(set);
@@ -60,16 +57,13 @@ export class LoggedSet {
   }
 }
 
-/**
- * The sets' part of the message log. A completion must not outlive its handler's changes to sets. Between
- * two files only a sync gives that order, so the changes go to the log first, and to a journal later.
- */
-export class SetLog implements Log {
+/** The sets' part of the message log. */
+export class SetLog {
   readonly sets = new Map<string, LoggedSet>();
   private unwritten: SetRecord[] = [];
-  /** Both are given once the log and the sets are open. */
+  /** Resolves once all records so far would survive a power cut. The log gives it, once it is open. */
   sync!: () => Promise<void>;
-  /** Puts every unsaved change in its set's journal. */
+  /** Puts every unsaved change in its set's journal. The sets give it. */
   save!: () => Promise<void>;
 
   get dirty(): boolean {
@@ -82,6 +76,7 @@ export class SetLog implements Log {
     return set;
   }
 
+  /** Adds a record to the next write, ahead of its messages. */
   enqueue(record: SetRecord): void {
     this.unwritten.push(record);
   }

@@ -44,10 +44,6 @@ export function storedSets(dataDir: string): string[] {
   return names.filter((name) => listedName(name) === name);
 }
 
-export function journalName(stem: string, number: number): string {
-  return `${stem}.${number}.journal`;
-}
-
 /** The numbers of a set's journals among the files of a folder, oldest first. */
 export function journalNumbers(stem: string, files: readonly string[]): number[] {
   const matches = files.map((file) => JOURNAL.exec(file));

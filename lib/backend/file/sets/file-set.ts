@@ -4,60 +4,53 @@ import { RESOLVED } from '../../../common/runtime/pacer.js';
 import { Turns } from '../../../common/runtime/promises.js';
 import type { SetChanges, SetStore } from '../../backend.js';
 import { storageError } from '../disk.js';
-import type { FrameWriter } from '../frames.js';
 import type { LoggedSet } from '../log/set-log.js';
 import type { Folder } from '../salvage.js';
-import { stemOf } from './file-names.js';
-import { Journals } from './journals.js';
-import { TextFile } from './text-file.js';
+import type { Journal } from './journal.js';
+import { loadText, replaceText } from './text-file.js';
 
 const MIN_FOLD_BYTES = 1024 * 1024;
 
 export const NO_CHANGES: SetChanges = { cleared: false, values: new Map() };
 
 /**
- * One set on disk: its text file, journals to apply to that, and its latest changes in the message log.
+ * One set on disk: its text file, a journal to apply to that, and its latest changes in the message log.
  *
- * A fold starts a new journal, copies the members to the text file while they go on changing, and then
- * removes the older journals, oldest first. That is safe at every step because the journals that
- * remain are always the latest, and applying them to a text that already has some of them changes nothing.
+ * A fold starts a new file of the journal, copies the members to the text file while they go on changing, and
+ * then removes the older files, oldest first. That is safe at every step because the files that remain are
+ * always the latest, and applying them to a text that already has some of them changes nothing. After a crash
+ * they start another fold, which replaces any draft that was left.
  */
 export class FileSet implements SetStore {
-  private readonly text: TextFile;
-  private readonly journals: Journals;
   /** A set that is not open has none, and only takes its changes from the log into a journal. */
   private members: Set<string> | undefined;
   private readonly turns = new Turns();
+  private textBytes = 0;
   private bytesSinceFold = 0;
   private folding: Promise<void> | undefined;
   /** Others have deleted or replaced one of the files, so those that are left do not add up to the set. */
   private incomplete = false;
 
-  /** `leftovers` are the files in the folder that a clean close would have removed. */
   constructor(
     private readonly folder: Folder,
-    dir: string,
     private readonly name: string,
-    leftovers: readonly string[],
-    writer: FrameWriter,
+    private readonly textPath: string,
+    private readonly journal: Journal,
     private readonly logged: LoggedSet,
-  ) {
-    this.text = new TextFile(folder, dir, stemOf(name), leftovers);
-    this.journals = new Journals(folder, dir, stemOf(name), leftovers, writer);
-  }
+  ) {}
 
-  /** Fills `members` from the text file, the journals and the log, in that order. */
+  /** Fills `members` from the text file, the journal and the log, in that order. */
   load(members: Set<string>): Promise<void> {
     return this.turns.take(async () => {
       try {
-        await this.text.load(members);
-        await this.journals.replay(members);
+        this.textBytes = await loadText(this.folder, this.textPath, members);
+        await this.journal.replay(members);
       } catch (error) {
-        throw storageError('load the set', this.text.path, error);
+        throw storageError('load the set', this.textPath, error);
       }
       for (const { value, present } of this.logged.unsaved) members[present ? 'add' : 'delete'](value!);
       this.members = members;
-      if (this.journals.count > 0) this.startFold();
+      if (this.journal.files.length > 0) this.startFold();
     });
   }
 
@@ -80,7 +73,7 @@ export class FileSet implements SetStore {
 
   /** The members are all in memory, so a lost file of this set is made good by a fold. */
   noteLoss(path: string): void {
-    const ours = path === this.text.path || this.journals.has(path);
+    const ours = path === this.textPath || this.journal.files.some((file) => file.path === path);
     if (!ours || !this.members || this.incomplete) return;
     this.incomplete = true;
     const error = new StorageError(
@@ -93,7 +86,7 @@ export class FileSet implements SetStore {
 
   async close(): Promise<void> {
     await this.folding;
-    if (this.journals.count > 0) this.startFold();
+    if (this.journal.files.length > 0) this.startFold();
     await this.folding;
   }
 
@@ -112,25 +105,25 @@ export class FileSet implements SetStore {
       await this.folding;
       this.startFold();
     }
-    const bytes = await this.journals.append(changes);
+    const bytes = await this.journal.append(changes);
     this.logged.saved(upTo);
     // Clearing a set makes the whole of its text file waste.
-    this.bytesSinceFold += bytes + (changes.cleared ? this.text.size : 0);
-    if (this.bytesSinceFold > Math.max(MIN_FOLD_BYTES, this.text.size)) this.startFold();
+    this.bytesSinceFold += bytes + (changes.cleared ? this.textBytes : 0);
+    if (this.bytesSinceFold > Math.max(MIN_FOLD_BYTES, this.textBytes)) this.startFold();
   }
 
-  /** Called only between appends. If the fold fails, the journals stay until the next one. */
+  /** Called only between appends. If the fold fails, the journal stays until the next one. */
   private startFold(): void {
     if (!this.members || this.folding) return;
     this.incomplete = false;
     this.bytesSinceFold = 0;
-    const folded = this.journals.seal();
-    this.folding = this.text
-      .replace(this.members)
-      .then(() => this.journals.removeOldest(folded))
+    const removeFolded = this.journal.seal();
+    this.folding = replaceText(this.folder, this.textPath, this.members)
+      .then((size) => (this.textBytes = size))
+      .then(removeFolded)
       .catch((error) => {
         const what = `Could not update the text file of the set ${show(this.name)}; its journal is kept`;
-        this.folder.reporter.fault(what, storageError('write', this.text.path, error), { set: this.name });
+        this.folder.reporter.fault(what, storageError('write', this.textPath, error), { set: this.name });
       })
       .finally(() => (this.folding = undefined));
   }

@@ -1,14 +1,21 @@
 import { join } from 'node:path';
-import { codeOf, show } from '../../../common/describe.js';
+import { show } from '../../../common/describe.js';
 import type { SetCopy, SetStore } from '../../backend.js';
-import { storageError } from '../disk.js';
+import { storageError, unlessMissing } from '../disk.js';
 import { FrameWriter } from '../frames.js';
 import type { SetLog } from '../log/set-log.js';
 import type { Folder } from '../salvage.js';
 import { hintOf, isStray, stemOf } from './file-names.js';
 import { FileSet, NO_CHANGES } from './file-set.js';
+import { Journal } from './journal.js';
 
 const MAX_STRAYS_NAMED = 10;
+
+interface Listing {
+  readonly texts: Set<string>;
+  /** The other files, which a clean close would have removed. */
+  readonly leftovers: string[];
+}
 
 /** The sets of one data folder, in `<dir>/sets`. No file stays open between writes. */
 export class FileSets {
@@ -16,7 +23,7 @@ export class FileSets {
   private readonly writer: FrameWriter;
   /** By the stem of their files: those that are open, and those that only had changes in the log. */
   private readonly sets = new Map<string, FileSet>();
-  private listing: { texts: Set<string>; leftovers: string[] } | undefined;
+  private listing: Listing | undefined;
 
   constructor(
     private readonly folder: Folder,
@@ -33,17 +40,11 @@ export class FileSets {
   async open(name: string, copy: SetCopy): Promise<SetStore> {
     const set = this.named(name);
     await set.load(copy.members);
-    const [own, alike] = [stemOf(name), hintOf(name)];
     const { texts } = this.listing!;
+    const alike = hintOf(name);
     // The file may be that of another set, so it is named only where it would explain an empty one.
-    if (
-      copy.members.size === 0 &&
-      !texts.has(`${own}.txt`) &&
-      texts.has(`${alike}.txt`) &&
-      !this.sets.has(alike)
-    ) {
-      this.warnOfName(`${alike}.txt`, name);
-    }
+    const isNew = copy.members.size === 0 && !texts.has(`${stemOf(name)}.txt`);
+    if (isNew && texts.has(`${alike}.txt`) && !this.sets.has(alike)) this.warnOfName(`${alike}.txt`, name);
     return set;
   }
 
@@ -67,17 +68,20 @@ export class FileSets {
   }
 
   private named(name: string): FileSet {
-    let set = this.sets.get(stemOf(name));
+    const stem = stemOf(name);
+    let set = this.sets.get(stem);
     if (set === undefined) {
       // One listing serves every set, because a set's files change only once it is in `sets`.
       const { leftovers } = (this.listing ??= this.survey());
-      set = new FileSet(this.folder, this.dir, name, leftovers, this.writer, this.log.of(name));
-      this.sets.set(stemOf(name), set);
+      const base = join(this.dir, stem);
+      const journal = new Journal(this.folder, base, leftovers, this.writer);
+      set = new FileSet(this.folder, name, `${base}.txt`, journal, this.log.of(name));
+      this.sets.set(stem, set);
     }
     return set;
   }
 
-  private survey(): { texts: Set<string>; leftovers: string[] } {
+  private survey(): Listing {
     const files = this.list();
     const strays = files.filter(isStray).sort();
     for (const file of strays.slice(0, MAX_STRAYS_NAMED))
@@ -100,9 +104,8 @@ export class FileSets {
 
   private list(): string[] {
     try {
-      return this.folder.disk.list(this.dir);
+      return unlessMissing(() => this.folder.disk.list(this.dir)) ?? [];
     } catch (error) {
-      if (codeOf(error) === 'ENOENT') return [];
       throw storageError('list', this.dir, error);
     }
   }
