@@ -3,13 +3,13 @@ import { MAX_VALUE_LENGTH } from '../common/collections/set-limits.js';
 import { Shared } from '../common/shared-class.js';
 import type { SetState } from './set-state.js';
 
-function checkText(value: unknown, path: string): asserts value is string {
-  if (typeof value !== 'string') refuse(path, value, 'a string');
+function text(value: unknown, path = "A set's value"): string {
+  return typeof value === 'string' ? value : refuse(path, value, 'a string');
 }
 
-function checkStorable(value: unknown, path: string): asserts value is string {
-  checkText(value, path);
-  if (value.length > MAX_VALUE_LENGTH) refuse(path, value, `at most ${MAX_VALUE_LENGTH} characters long`);
+function storable(value: string, path = "A set's value"): string {
+  if (text(value, path).length <= MAX_VALUE_LENGTH) return value;
+  return refuse(path, value, `at most ${MAX_VALUE_LENGTH} characters long`);
 }
 
 /**
@@ -27,42 +27,34 @@ export class PersistentSet implements Iterable<string> {
 
   /** How many values the set holds. */
   get size(): number {
-    this.state.checkOpen();
-    return this.state.members.size;
+    return this.state.ifOpen().members.size;
   }
 
   has(value: string): boolean {
-    this.state.checkOpen();
-    checkText(value, "A set's value");
-    return this.state.members.has(value);
+    return this.state.ifOpen().members.has(text(value));
   }
 
   /** Tells whether the value was new. Throws `SetFullError` if there is no room for it. */
   add(value: string): boolean {
-    this.state.checkOpen();
-    checkStorable(value, "A set's value");
-    return this.state.add(value);
+    return this.state.ifOpen().add(storable(value));
   }
 
   /** Adds all the values or, if it throws, none. Returns how many were new. */
   addMany(values: Iterable<string>): number {
-    this.state.checkOpen();
+    const state = this.state.ifOpen();
     if (typeof values !== 'object' || typeof values?.[Symbol.iterator] !== 'function') {
       refuse("addMany's argument", values, 'an array or another iterable of strings; add takes a single one');
     }
-    return this.state.addMany(values, (value) => checkStorable(value, 'A value given to addMany'));
+    return state.addMany(values, (value) => storable(value, 'A value given to addMany'));
   }
 
   /** Tells whether the value was there. */
   delete(value: string): boolean {
-    this.state.checkOpen();
-    checkText(value, "A set's value");
-    return this.state.delete(value);
+    return this.state.ifOpen().delete(text(value));
   }
 
   clear(): void {
-    this.state.checkOpen();
-    this.state.clear();
+    this.state.ifOpen().clear();
   }
 
   /**
@@ -70,19 +62,15 @@ export class PersistentSet implements Iterable<string> {
    * on Redis. If it rejects, the caller has not won.
    */
   async claim(value: string): Promise<boolean> {
-    this.state.checkOpen();
-    checkStorable(value, "A set's value");
-    return this.state.claim(value);
+    return this.state.ifOpen().claim(storable(value));
   }
 
   /** Resolves once every change so far is stored. If it rejects, they are kept and tried again. */
   async flush(): Promise<void> {
-    this.state.checkOpen();
-    await this.state.writer.flush();
+    await this.state.ifOpen().writer.flush();
   }
 
   [Symbol.iterator](): IterableIterator<string> {
-    this.state.checkOpen();
-    return this.state.members.values();
+    return this.state.ifOpen().members.values();
   }
 }

@@ -1,15 +1,8 @@
-import {
-  type Host,
-  Phase,
-  type SetChanges,
-  type SetCopy,
-  type SetStore,
-  type Storage,
-} from '../backend/backend.js';
+import { type Host, Phase, type SetChanges, type SetCopy } from '../backend/backend.js';
 import { MAX_SET_SIZE } from '../common/collections/set-limits.js';
 import { show } from '../common/describe.js';
 import { ClosedError, SetFullError } from '../common/errors.js';
-import { SetWriter } from './set-writer.js';
+import type { SetWriter } from './set-writer.js';
 
 /** A claim that has added its value, and is waiting for it to be stored. */
 interface Claim {
@@ -21,36 +14,17 @@ interface Claim {
 /** The members of one set. `PersistentSet` has checked every argument. */
 export class SetState implements SetCopy {
   readonly members = new Set<string>();
-  readonly writer: SetWriter;
   private readonly claims = new Map<string, Claim>();
-  private store!: SetStore;
 
   constructor(
-    readonly name: string,
+    private readonly name: string,
     private readonly host: Host,
-    flushIntervalMs: number,
-    unstored: Set<SetWriter>,
-  ) {
-    this.writer = new SetWriter({
-      flushIntervalMs,
-      unstored,
-      store: () => this.store,
-      report: (error) => {
-        const fate = host.phase === Phase.Closed ? ' before closing' : ', and will try again';
-        host.reporter.fault(`Could not store the changes to the set ${show(name)}${fate}`, error, {
-          set: name,
-        });
-      },
-    });
-  }
+    readonly writer: SetWriter,
+  ) {}
 
-  async load(storage: Storage): Promise<this> {
-    this.store = await storage.openSet(this.name, this);
-    return this;
-  }
-
-  checkOpen(): void {
+  ifOpen(): this {
     if (this.host.phase === Phase.Closed) throw new ClosedError();
+    return this;
   }
 
   add(value: string): boolean {
@@ -82,13 +56,13 @@ export class SetState implements SetCopy {
 
   clear(): void {
     // A shared store may hold values that this copy has not heard of.
-    if (this.members.size === 0 && !this.store.claim) return;
+    if (this.members.size === 0 && !this.writer.store.claim) return;
     this.members.clear();
     this.writer.recordClear();
   }
 
   claim(value: string): Promise<boolean> {
-    return this.store.claim ? this.claimShared(value) : this.claimLocal(value);
+    return this.writer.store.claim ? this.claimShared(value) : this.claimLocal(value);
   }
 
   applyRemote(changes: SetChanges): void {
@@ -107,8 +81,7 @@ export class SetState implements SetCopy {
   private async claimLocal(value: string): Promise<boolean> {
     // A rival has not won until its write is stored. If that fails, the value is free again.
     while (this.claims.has(value)) await this.claims.get(value)!.settled;
-    this.checkOpen();
-    if (!this.add(value)) {
+    if (!this.ifOpen().add(value)) {
       if (this.writer.affects(value)) await this.writer.flush();
       return false;
     }
@@ -131,9 +104,8 @@ export class SetState implements SetCopy {
   private async claimShared(value: string): Promise<boolean> {
     // The store decides, so it must first know what this process did to the value.
     if (this.writer.affects(value)) await this.writer.flush();
-    this.checkOpen();
-    if (!this.members.has(value)) this.checkRoom(1);
-    const won = await this.store.claim!(value);
+    if (!this.ifOpen().members.has(value)) this.checkRoom(1);
+    const won = await this.writer.store.claim!(value);
     this.applyRemote({ cleared: false, values: new Map([[value, true]]) });
     return won;
   }

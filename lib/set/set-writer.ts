@@ -1,4 +1,6 @@
 import type { SetChanges, SetStore } from '../backend/backend.js';
+import { show } from '../common/describe.js';
+import type { Reporter } from '../common/reporter.js';
 import { RESOLVED } from '../common/runtime/pacer.js';
 import { deferred } from '../common/runtime/promises.js';
 import { type Cancel, realTimer } from '../common/runtime/time.js';
@@ -20,18 +22,10 @@ interface Batch extends SetChanges {
   freshLength: number;
 }
 
-export interface WriterOptions {
-  readonly flushIntervalMs: number;
-  /** A writer is in here while it has a change that an outcome could outlive. */
-  readonly unstored: Set<SetWriter>;
-  store(): SetStore;
-  report(error: unknown): void;
-}
-
-function ignore(): void {}
-
 /** Collects the changes to one set, and writes them a batch at a time until each is stored. */
 export class SetWriter {
+  /** Given once the set has loaded. */
+  store!: SetStore;
   /** Whether the last write has failed. */
   failing = false;
   private pending: Batch | undefined;
@@ -46,7 +40,13 @@ export class SetWriter {
   private retryMs = FIRST_RETRY_MS;
   private closed = false;
 
-  constructor(private readonly options: WriterOptions) {}
+  constructor(
+    private readonly name: string,
+    private readonly reporter: Reporter,
+    private readonly flushIntervalMs: number,
+    /** A writer is in here while it has a change that an outcome could outlive. */
+    private readonly unstored: Set<SetWriter>,
+  ) {}
 
   /** The changes that are not stored yet, oldest first. */
   get batches(): SetChanges[] {
@@ -61,7 +61,7 @@ export class SetWriter {
   record(value: string, present: boolean): void {
     const batch = this.pending ?? this.begin(false);
     batch.values.set(value, present);
-    if (batch.freshLength === 0) this.options.unstored.add(this);
+    if (batch.freshLength === 0) this.unstored.add(this);
     if ((batch.freshLength += value.length + CHANGE_LENGTH) <= MAX_AHEAD_LENGTH) batch.fresh.push(value);
   }
 
@@ -83,8 +83,7 @@ export class SetWriter {
 
   /** What an outcome must wait for, if anything, so that it cannot outlive the changes so far. */
   beforeOutcome(): Promise<void> | undefined {
-    const { pending, inFlight } = this;
-    const store = this.options.store();
+    const { pending, inFlight, store } = this;
     if (!store.writeAhead || this.closed || (pending && pending.freshLength > MAX_AHEAD_LENGTH))
       return this.stored();
     if (pending) {
@@ -94,7 +93,7 @@ export class SetWriter {
       this.cancelAheadTimer ??= realTimer(AHEAD_FLUSH_MS, () => this.flushQuietly());
     }
     if (inFlight?.freshLength) return this.current!.catch(() => this.stored());
-    this.options.unstored.delete(this);
+    this.unstored.delete(this);
     return undefined;
   }
 
@@ -103,7 +102,7 @@ export class SetWriter {
     this.cancelTimers();
     const last = this.flush();
     this.rest?.end();
-    await last.catch(ignore);
+    await last.catch(() => {});
   }
 
   /** Resolves once the changes so far are stored, however many tries that takes, or at `close`. */
@@ -119,14 +118,14 @@ export class SetWriter {
   }
 
   private begin(cleared: boolean): Batch {
-    if (!this.closed) this.cancelTimer ??= realTimer(this.options.flushIntervalMs, () => this.flushQuietly());
+    if (!this.closed) this.cancelTimer ??= realTimer(this.flushIntervalMs, () => this.flushQuietly());
     return (this.pending = { cleared, values: new Map(), fresh: [], freshLength: 0 });
   }
 
   /** Makes outcomes wait until the pending batch is written. */
   private requireWrite(): void {
     this.pending!.freshLength = Infinity;
-    this.options.unstored.add(this);
+    this.unstored.add(this);
   }
 
   private cancelTimers(): void {
@@ -136,7 +135,7 @@ export class SetWriter {
   }
 
   private flushQuietly(): void {
-    this.flush().catch(ignore);
+    this.flush().catch(() => {});
   }
 
   private async write(): Promise<void> {
@@ -144,18 +143,20 @@ export class SetWriter {
     this.cancelTimers();
     this.pending = undefined;
     try {
-      await this.options.store().write(batch);
+      await this.store.write(batch);
       this.failing = false;
       this.retryMs = FIRST_RETRY_MS;
       this.rest?.end();
-      if (this.pending === undefined) this.options.unstored.delete(this);
+      if (this.pending === undefined) this.unstored.delete(this);
     } catch (error) {
       this.failing = true;
       this.putBack(batch);
       this.requireWrite();
       if (this.rest === undefined) {
         if (!this.closed) this.startRest();
-        this.options.report(error);
+        const fate = this.closed ? ' before closing' : ', and will try again';
+        const what = `Could not store the changes to the set ${show(this.name)}${fate}`;
+        this.reporter.fault(what, error, { set: this.name });
       }
       throw error;
     } finally {

@@ -3,7 +3,7 @@ import * as check from '../common/check.js';
 import { ClosedError } from '../common/errors.js';
 import { PersistentSet } from './persistent-set.js';
 import { SetState } from './set-state.js';
-import type { SetWriter } from './set-writer.js';
+import { SetWriter } from './set-writer.js';
 
 /** The sets of one application. */
 export class Sets {
@@ -29,12 +29,8 @@ export class Sets {
     if (this.host.phase === Phase.Closed) throw new ClosedError();
     let state = this.states.get(name);
     if (state === undefined) {
-      state = new SetState(name, this.host, this.flushIntervalMs, this.unstored).load(this.storage);
-      this.states.set(name, state);
-      state.then(
-        ({ writer }) => this.writers.push(writer),
-        () => this.states.delete(name),
-      );
+      this.states.set(name, (state = this.load(name)));
+      state.catch(() => this.states.delete(name));
     }
     return state;
   }
@@ -67,5 +63,13 @@ export class Sets {
   /** Also waits for sets that are still opening, so that the storage can close after it. */
   async close(): Promise<void> {
     await Promise.allSettled(Array.from(this.states.values(), async (state) => (await state).writer.close()));
+  }
+
+  private async load(name: string): Promise<SetState> {
+    const writer = new SetWriter(name, this.host.reporter, this.flushIntervalMs, this.unstored);
+    const state = new SetState(name, this.host, writer);
+    writer.store = await this.storage.openSet(name, state);
+    this.writers.push(writer);
+    return state;
   }
 }

@@ -32,12 +32,11 @@ export async function openRig(options: RigOptions) {
   const reserveBytes = Math.min(segmentBytes / 2, 2000);
   const clock = new ManualClock(now);
   const logs: string[] = [];
-  const lock = async () => ({ announceClosing() {}, async release() {} });
   let storage!: FileStorage;
   const backend: TinyMqBackend = {
     kind: 'file',
     open: async (host) =>
-      (storage = await FileStorage.open(host, { dir, disk, fsync, segmentBytes, reserveBytes, lock })),
+      (storage = await FileStorage.open(host, { dir, disk, fsync, segmentBytes, reserveBytes })),
   };
   const engine = await Engine.open(
     resolveOptions(

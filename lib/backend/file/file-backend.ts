@@ -37,15 +37,8 @@ export function fileBackend(options: FileBackendOptions = {}): TinyMqBackend {
     folder: () => resolveOptions().dir,
     async open(host) {
       const { dir, fsync, lockTimeoutMs } = resolveOptions();
-      const guard = new FolderGuard(dir, host.reporter);
-      return FileStorage.open(host, {
-        dir,
-        fsync,
-        guard,
-        disk: guard.disk,
-        lock: () => guard.lock(lockTimeoutMs, host.guest),
-        segmentBytes: SEGMENT_BYTES,
-      });
+      const guard = new FolderGuard(dir, host, lockTimeoutMs);
+      return FileStorage.open(host, { dir, fsync, guard, disk: guard.disk, segmentBytes: SEGMENT_BYTES });
     },
   };
 }

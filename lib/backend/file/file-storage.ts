@@ -15,7 +15,6 @@ import { overviewOf } from '../local/inspect.js';
 import { copying, LocalStorage } from '../local/local-storage.js';
 import { DeclaredQueues } from './declared-queues.js';
 import { ensureDir, storageError } from './disk.js';
-import type { Ownership } from './guard.js';
 import { Hints } from './hints.js';
 import { type LogOptions, FileLog } from './log/file-log.js';
 import { PRIVATE } from './permissions.js';
@@ -26,14 +25,14 @@ import { SubscriptionRecord } from './subscriptions.js';
 
 const LAST_COMPACTION_MS = 5000;
 
-export interface FileStorageOptions extends LogOptions, Omit<Folder, 'reporter'> {
+interface FileStorageOptions extends LogOptions, Omit<Folder, 'reporter'> {
   /** Tests with small segments make the reserve's margins small too. */
   readonly reserveBytes?: number;
-  lock(): Promise<Ownership>;
 }
 
 /** The local scheduler with a log behind it, and sets, in a folder that it has locked. */
 export class FileStorage extends LocalStorage {
+  readonly entrance: Entrance | undefined;
   private readonly sets: FileSets;
   private readonly subscriptions: SubscriptionRecord;
   /** Only a folder that guests can use has the record. */
@@ -45,39 +44,34 @@ export class FileStorage extends LocalStorage {
     const disk = reserve.lending(() => reserve.floor);
     const hints = new Hints(disk);
     const folder = { dir, disk, guard, reporter: host.reporter };
-    let lock: Ownership | undefined;
     try {
       // A folder that was there already is the user's, and may hold files that belong in git.
       if (await ensureDir(disk, dir, PRIVATE)) hints.write(join(dir, '.gitignore'), '*\n');
-      lock = await options.lock();
+      await guard?.acquire();
       const location = `the ${disk.list(dir).includes('log') ? '' : 'new '}folder ${show(dir)}`;
       const log = await FileLog.open(folder, reserve, options);
-      const storage = new FileStorage(host, folder, location, log, lock, hints);
+      const storage = new FileStorage(host, folder, location, log, hints);
       await storage.sets.emptyLog();
       return storage;
     } catch (error) {
       hints.close();
-      await lock?.release();
+      await guard?.release();
       throw storageError('open the data folder', dir, error);
     }
   }
 
   private constructor(
     host: Host,
-    folder: Folder,
+    private readonly folder: Folder,
     readonly location: string,
     readonly log: FileLog,
-    private readonly lock: Ownership,
     private readonly hints: Hints,
   ) {
     super(host, copying(host), log);
+    this.entrance = folder.guard?.lock?.entrance;
     this.sets = new FileSets(folder, log.sets);
     this.subscriptions = new SubscriptionRecord(host, folder);
-    this.declaredQueues = lock.entrance && new DeclaredQueues(folder.dir, hints);
-  }
-
-  get entrance(): Entrance | undefined {
-    return this.lock.entrance;
+    this.declaredQueues = this.entrance && new DeclaredQueues(folder.dir, hints);
   }
 
   /** A guest that serves itself also tells of the queues that the stopped application declares. */
@@ -104,7 +98,7 @@ export class FileStorage extends LocalStorage {
 
   override phaseChanged(): Promise<void> {
     const { phase, guest } = this.host;
-    if (phase === Phase.Draining) this.lock.announceClosing();
+    if (phase === Phase.Draining) this.folder.guard?.lock?.announceClosing();
     if (!guest && (phase === Phase.Standby || phase === Phase.Running)) {
       this.declaredQueues?.record(
         [...this.queues.values()].flatMap(({ name, declared }) => (declared ? name : [])),
@@ -123,6 +117,6 @@ export class FileStorage extends LocalStorage {
     await this.sets.close();
     await this.subscriptions.save();
     this.hints.close();
-    await this.lock.release();
+    await this.folder.guard?.release();
   }
 }

@@ -1,10 +1,9 @@
 import { basename, dirname, join } from 'node:path';
 import { describeError, show } from '../../common/describe.js';
 import { StorageError } from '../../common/errors.js';
-import type { Reporter } from '../../common/reporter.js';
 import { RESOLVED } from '../../common/runtime/pacer.js';
 import { type Cancel, realTimer, realUptime, sleep } from '../../common/runtime/time.js';
-import type { Entrance } from '../backend.js';
+import type { Host } from '../backend.js';
 import { type Disk, quietly, realDisk } from './disk.js';
 import { KnownFiles } from './known-files.js';
 import { type FolderLock, lockFolder } from './lock.js';
@@ -13,19 +12,17 @@ const CHECK_MS = 200;
 /** Nothing is written on the word of an older check than this, however late the timer is. */
 const TRUST_MS = 300;
 
-export type Ownership = Pick<FolderLock, 'announceClosing' | 'release'> & { entrance?: Entrance };
-
 /**
  * Holds a data folder's lock, and is the disk for as long as the folder stays ours. The system goes on
  * taking writes to a file that has been deleted, and nothing keeps a second owner from a path whose lock
  * is gone. So a timer checks the lock and the files, and every call that names a path checks the lock.
  */
 export class FolderGuard {
+  lock: FolderLock | undefined;
   /** Once set, every change to the folder fails with it. */
-  lost: StorageError | undefined;
+  private lost: StorageError | undefined;
   private readonly watched = new Map<string, KnownFiles>();
   private readonly writing = new Map<number, string>();
-  private folderLock: FolderLock | undefined;
   private previousStopsAt = 0;
   private checkedAt = 0;
   private cancelTimer: Cancel | undefined;
@@ -77,25 +74,23 @@ export class FolderGuard {
 
   constructor(
     private readonly dir: string,
-    private readonly reporter: Reporter,
+    private readonly host: Host,
+    private readonly lockTimeoutMs: number,
   ) {
     this.watch(join(dir, 'log'), (path) => this.lose(`its file ${show(`log/${basename(path)}`)}`));
   }
 
-  async lock(timeoutMs: number, guest: boolean): Promise<Ownership> {
-    const lock = (this.folderLock = await lockFolder(this.dir, timeoutMs, guest));
-    if (!lock.previousEnded) this.previousStopsAt = realUptime() + TRUST_MS;
-    if (lock.fallbackCause) this.warnOfFallback(lock.fallbackCause);
+  async acquire(): Promise<void> {
+    this.lock = await lockFolder(this.dir, this.lockTimeoutMs, this.host.guest);
+    if (!this.lock.previousEnded) this.previousStopsAt = realUptime() + TRUST_MS;
+    if (this.lock.fallbackCause) this.warnOfFallback(this.lock.fallbackCause);
     this.checkRegularly();
-    return {
-      entrance: lock.entrance,
-      announceClosing: () => lock.announceClosing(),
-      release: () => {
-        this.cancelTimer?.();
-        quietly(() => this.check());
-        return lock.release();
-      },
-    };
+  }
+
+  async release(): Promise<void> {
+    this.cancelTimer?.();
+    quietly(() => this.check());
+    await this.lock?.release();
   }
 
   /** Calls `onLost` when a file that has been opened in `dir` is deleted, moved or replaced by others. */
@@ -134,7 +129,7 @@ export class FolderGuard {
   }
 
   private assertLocked(): void {
-    if (!this.lost && this.folderLock?.isHeld() === false) this.lose('the folder or its lock');
+    if (!this.lost && this.lock?.isHeld() === false) this.lose('the folder or its lock');
     if (this.lost) throw this.lost;
   }
 
@@ -154,12 +149,11 @@ export class FolderGuard {
         'application ran. Put back what can be put back, then restart the application.',
     );
     // Not from within a write, as a listener may call the library.
-    const { lost } = this;
-    void RESOLVED.then(() => this.reporter.fault('The data folder is lost', lost));
+    void RESOLVED.then(() => this.host.reporter.fault('The data folder is lost', this.lost));
   }
 
   private warnOfFallback(cause: unknown): void {
-    this.reporter.warn(
+    this.host.reporter.warn(
       `The data folder ${show(this.dir)} cannot hold a socket (${show(describeError(cause).message)}), so ` +
         'it has a fallback lock. A process in another container can take the folder while this one is paused ' +
         'or blocked for two seconds, and this one then stops storing. In production, use a local disk or a ' +
