@@ -25,26 +25,6 @@ local function retry(op, q, job)
   release(q, op.id, dueAt)
 end
 
-local function finish(op, q, job)
-  local id = op.id
-  if op.keep or job.watchers then
-    local fields = { 'finishedOn', nowText, 'atm', op.attempt, op.death and 'failedReason' or 'returnvalue', op.value or '' }
-    addField(fields, 'progress', op.progress)
-    addField(fields, 'death', op.death)
-    call('HSET', q[id], unpack(fields))
-  end
-  if job.watchers then
-    op.last = readJob(q, id)
-    op.last.state = op.outcome
-  end
-  unlock(q, id)
-  ended(q, id, job, op)
-  if not op.keep then return end
-  if job.replyTo or job.watchers then call('HDEL', q[id], 'replyTo', 'watchers') end
-  later('ZADD', q[finishedSets[op.outcome]], finishedScore(id, now), id)
-  if op.max then removeOldest(q, op.outcome, op.max) end
-end
-
 -- 'watched' asks for the operation again, with the result that it left out.
 function ops.settle(op, q)
   local loss = lossOf(q, op)
@@ -64,6 +44,7 @@ function ops.settle(op, q)
   elseif op.outcome == 'returned' then
     release(q, op.id)
   else
+    unlock(q, op.id)
     finish(op, q, job)
   end
   return job.rerunAt and 'superseded' or 'stored'

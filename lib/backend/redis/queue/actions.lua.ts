@@ -2,31 +2,27 @@
 export const ACTIONS = /* lua */ `
 local actions = {}
 
--- What follows the end of a job that has left its set, be it completed, dead or removed. 'job' has its END_FIELDS,
--- and its watchers are told of 'ending.last'.
 local END_FIELDS = { 'replyTo', 'watchers', 'group', 'deid', 'takenUntil', 'rerunAt', 'steps', 'partOf', 'spans' }
 
-local function ended(q, id, job, ending)
-  -- A part that ran keeps its group until its parent has moved on, as its handler does in one process.
-  local key, leavesLast = job.deid, job.partOf and ending.outcome and not ending.endedBefore
-  if job.steps and not (ending.keep and ending.outcome == 'dead') then steps.clear(q, id) end
-  if not ending.keep then later('DEL', nil, q[id]) end
-  if job.group and not leavesLast and leaveGroup(q, job.group, id) then advanceGroup(q, job.group) end
+-- Deletes a job that has left its set. Here and below, 'job' has its END_FIELDS.
+local function discard(q, id, job)
+  if job.steps then steps.clear(q, id) end
+  if job.deid then indexByKey(q, job.deid, id, false) end
+  later('DEL', nil, q[id])
+end
+
+-- What follows when a job becomes 'completed', 'dead' or 'removed'. Its requests are told of 'ending'.
+local function ended(q, id, job, outcome, ending)
+  local key = job.deid
   if key and call('GET', ownerKey(q, key)) == id then
     call('DEL', ownerKey(q, key))
-    if job.takenUntil and ending.outcome == 'completed' then keepKeyTaken(q, key, id, tonumber(job.takenUntil)) end
-  end
-  if key then indexByKey(q, key, id, ending.keep) end
-  if job.watchers then tellWatchers(job.watchers, ending.last) end
-  if ending.publishes then
-    for _, publish in ipairs(ending.publishes) do add(queue(publish.queue), publish.draft) end
+    if job.takenUntil and outcome == 'completed' then keepKeyTaken(q, key, id, tonumber(job.takenUntil)) end
   end
   announceRoom(q)
-  if job.replyTo then answer(job.replyTo, ending.ending) end
-  if ending.endedBefore then return end
-  if job.partOf then parts.ended(job.partOf, ending.outcome or 'removed') end
-  if job.group and leavesLast and leaveGroup(q, job.group, id) then advanceGroup(q, job.group) end
-  if job.spans and not ending.outcome then parts.cancel(q, id, job.spans) end
+  if job.replyTo then answer(job.replyTo, ending) end
+  -- A part keeps its group until its parent has moved on, as its handler does in one process.
+  if job.partOf then parts.ended(job.partOf, outcome) end
+  if job.group and leaveGroup(q, job.group, id) then advanceGroup(q, job.group) end
 end
 
 -- Takes a running job out of its list, and frees its lock.
@@ -57,7 +53,11 @@ function actions.remove(q, id, state)
   else
     dequeue(q, id)
   end
-  ended(q, id, job, { endedBefore = finishedSets[state] })
+  discard(q, id, job)
+  if job.watchers then tellWatchers(job.watchers) end
+  if finishedSets[state] then return true end
+  ended(q, id, job, 'removed')
+  if job.spans then parts.cancel(q, id, job.spans) end
   return true
 end
 
@@ -72,6 +72,33 @@ local function removeOldest(q, state, max)
   local set = q[finishedSets[state]]
   local excess = call('ZCARD', set) - max
   return excess > 0 and removeSlice(q, call('ZRANGE', set, 0, math.min(excess, sliceSize()) - 1), state)
+end
+
+-- Completes a job that has left its set, or makes it dead. 'op' is a Settlement.
+local function finish(op, q, job)
+  local id, outcome = op.id, op.outcome
+  if op.keep or job.watchers then
+    local fields = { 'finishedOn', nowText, 'atm', op.attempt, op.death and 'failedReason' or 'returnvalue', op.value or '' }
+    addField(fields, 'progress', op.progress)
+    addField(fields, 'death', op.death)
+    call('HSET', q[id], unpack(fields))
+  end
+  if job.watchers then
+    local last = readJob(q, id)
+    last.state = outcome
+    tellWatchers(job.watchers, last)
+  end
+  if op.keep then
+    if job.steps and outcome == 'completed' then steps.clear(q, id) end
+    if job.deid then indexByKey(q, job.deid, id, true) end
+    if job.replyTo or job.watchers then call('HDEL', q[id], 'replyTo', 'watchers') end
+    later('ZADD', q[finishedSets[outcome]], finishedScore(id, now), id)
+  else
+    discard(q, id, job)
+  end
+  for _, publish in ipairs(op.publishes or NOTHING) do add(queue(publish.queue), publish.draft) end
+  ended(q, id, job, outcome, op.ending)
+  if op.keep and op.max then removeOldest(q, outcome, op.max) end
 end
 
 -- Makes a dead job unfinished, but puts it in no set.

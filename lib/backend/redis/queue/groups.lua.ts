@@ -16,6 +16,11 @@ local function isParallel(q, group)
   return (groupLimit(q, group, 'concurrency') or 1) > 1
 end
 
+local function joinGroup(q, id, job, asleep)
+  local place = job.behind or id
+  call('ZADD', groupKey(q, job.group), asleep and ASLEEP + place or place, id)
+end
+
 -- The first 'count' that are neither running nor asleep, each followed by its score.
 local function awakeIn(q, group, count)
   return call('ZRANGEBYSCORE', groupKey(q, group), '(0', ASLEEP, 'WITHSCORES', 'LIMIT', 0, count)
@@ -48,7 +53,7 @@ end
 local function advanceGroup(q, group, front)
   front = front or frontOf(q, group)
   if not front or call('ZREM', q[BLOCKED], front) == 0 then return false end
-  local job = readFields(q, front, PLACE_FIELDS)
+  local job = readPlace(q, front)
   if isPinned(q, job) then return block(q, front) end
   job.turn = nextId(q)
   call('HSET', q[front], 'turn', job.turn)

@@ -58,16 +58,13 @@ local function die(q, id, tally)
   local function filled(text)
     return (string.gsub(text, '%$(%a+)', tally))
   end
-  local job, death = readFields(q, id, END_FIELDS), filled([=[${JSON.stringify(DEATH)}]=])
-  local ending = { outcome = 'dead', keep = true, ending = filled([=[${endingWithError(FAILURE)}]=]) }
-  call('HSET', q[id], 'finishedOn', nowText, 'death', death, 'failedReason', filled([=[${FAILURE.message}]=]))
-  call('HDEL', q[id], 'replyTo', 'watchers')
-  later('ZADD', q.failed, finishedScore(id, now), id)
-  ending.publishes = letterOf(q, id, death, tally.deadLetter)
-  ending.last = job.watchers and readJob(q, id, true)
-  ended(q, id, job, ending)
-  local max = call('HGET', q.meta, 'max:dead')
-  if max then removeOldest(q, 'dead', tonumber(max)) end
+  local death = filled([=[${JSON.stringify(DEATH)}]=])
+  local settlement = {
+    id = id, outcome = 'dead', keep = true, max = tonumber(call('HGET', q.meta, 'max:dead')),
+    attempt = call('HGET', q[id], 'atm') or 0, death = death, value = filled([=[${FAILURE.message}]=]),
+    ending = filled([=[${endingWithError(FAILURE)}]=]), publishes = letterOf(q, id, death, tally.deadLetter),
+  }
+  finish(settlement, q, readFields(q, id, END_FIELDS))
 end
 
 -- Stores the counts. If no part is unfinished, a parent that waits becomes ready or dead.

@@ -51,6 +51,16 @@ end
 -- 'rank' and 'behind' are the priority, and the place in its group, of a job that has gone behind the others.
 local PLACE_FIELDS = { 'priority', 'turn', 'group', 'pin', 'rank', 'behind' }
 
+-- A run that a schedule of 0.2.0 stored has no number for an id, so it is given a turn here.
+local function readPlace(q, id)
+  local job = readFields(q, id, PLACE_FIELDS)
+  if job.priority and not (job.turn or tonumber(id)) then
+    job.turn = nextId(q)
+    call('HSET', q[id], 'turn', job.turn)
+  end
+  return job
+end
+
 local function makeReady(q, id, job)
   later('ZADD', q.prioritized, placeOf(job.rank or job.priority, tonumber(job.turn or id)), id)
   readied[q.name] = true

@@ -9,17 +9,16 @@ local function catchUp(q)
 end
 
 -- For a job that is in none of those sets.
-local function enqueue(q, id, job, dueAt, parked)
+local function enqueue(q, id, job, dueAt)
   local group, delayed, pinned = job.group, dueAt and dueAt > now, isPinned(q, job)
   if group then
     catchUp(q)
-    local place = job.behind or id
-    call('ZADD', groupKey(q, group), (delayed or pinned) and isParallel(q, group) and ASLEEP + place or place, id)
+    joinGroup(q, id, job, (delayed or pinned) and isParallel(q, group))
   end
   if delayed then
     later('ZADD', q.delayed, dueAt * DELAY_SCALE + #id, id)
     wake(q)
-  elseif pinned or parked or group and frontOf(q, group) ~= id then
+  elseif pinned or group and frontOf(q, group) ~= id then
     block(q, id)
   else
     makeReady(q, id, job)
@@ -27,18 +26,25 @@ local function enqueue(q, id, job, dueAt, parked)
 end
 
 -- The same, for a job that has been stored before, and so may come before others of its group.
-local function requeue(q, id, dueAt, fellDue)
-  local job = readFields(q, id, PLACE_FIELDS)
+local function requeue(q, id, dueAt)
+  local job = readPlace(q, id)
   if not job.priority then return end
-  if not (job.turn or tonumber(id)) then
-    job.turn = nextId(q)
-    call('HSET', q[id], 'turn', job.turn)
+  enqueue(q, id, job, dueAt)
+  if job.group then reviewGroup(q, job.group) end
+end
+
+local function fallDue(q, id)
+  later('ZREM', q.delayed, id)
+  local job = readPlace(q, id)
+  local reopened = reopenedAt(q, job.group)
+  if reopened and tonumber(call('HGET', q[id], 'readyAt') or 0) < reopened then
+    -- It fell due while its group had to wait, so it goes on with that group, at the next take.
+    joinGroup(q, id, job)
+    block(q, id)
+  elseif job.priority then
+    enqueue(q, id, job)
+    if job.group then reviewGroup(q, job.group) end
   end
-  -- One that fell due while its group had to wait goes on with that group, at the next take.
-  local reopened = fellDue and reopenedAt(q, job.group)
-  local parked = reopened and tonumber(call('HGET', q[id], 'readyAt') or 0) < reopened
-  enqueue(q, id, job, dueAt, parked)
-  if job.group and not parked then reviewGroup(q, job.group) end
 end
 
 -- Sets fields of a group's state. 'false' takes one back.
@@ -94,12 +100,7 @@ function promoteDue(q, consuming)
     local limit, before = staying > 0 and 1000 or sliceSize(), staying
     local due = call('ZRANGEBYSCORE', q.delayed, '-inf', lastDue, 'LIMIT', staying, limit)
     for _, id in ipairs(due) do
-      if isUpcoming(q, id) then
-        staying = staying + 1
-      else
-        later('ZREM', q.delayed, id)
-        requeue(q, id, nil, true)
-      end
+      if isUpcoming(q, id) then staying = staying + 1 else fallDue(q, id) end
     end
     if spend(due) and staying - before < #due then return true end
     -- Many schedules can be due at once. If they account for all that is due, the rest needs no look.
