@@ -195,12 +195,12 @@ export class Side {
   private follow({ client }: RedisStorage) {
     const call = client.call.bind(client);
     for (const name of ['call', 'callWithRetry'] as const) {
-      const original = client[name].bind(client);
-      const send = (op) => (this.activity++, original(op));
-      client[name] = (op) =>
+      const original: typeof client.callWithRetry = client[name].bind(client);
+      const send = (op, id?: string) => (this.activity++, original(op, id));
+      client[name] = (op, id?: string) =>
         op.op === 'take' && this.heldTakes
           ? new Promise((resolve) => this.heldTakes!.push(() => resolve(send(op))))
-          : send(op);
+          : send(op, id);
     }
     const echo = { op: 'echo', text: JSON.stringify({ type: 'quiet' }) } as const;
     const heard = () =>

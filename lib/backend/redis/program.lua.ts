@@ -27,6 +27,7 @@ import { STEPS } from './queue/steps.lua.js';
 import { WATCH } from './queue/watches.lua.js';
 import { BULL_FUNCTIONS } from './script/bullmq.js';
 import { onDemand } from './script/on-demand.js';
+import { IN_RUNS } from './script/operations.js';
 import { SESSION } from './script/session.lua.js';
 import { WRITES } from './script/writes.lua.js';
 import { SETS } from './set.lua.js';
@@ -149,11 +150,10 @@ end
 const MAIN = /* lua */ `
 local answers, lastPayload, op = {}, firstText
 
--- Only publishes and settlements gather their writes from one operation to the next.
 local function run(following)
   local result = cjson.encode((ops[op.op](op, op.queue and queue(op.queue))))
   local alike = following and (type(following) ~= 'table' or following.op == op.op)
-  if not (alike and (op.op == 'publish' or op.op == 'settle')) then flushAll() end
+  if not (alike and (${IN_RUNS.map((name) => `op.op == '${name}'`).join(' or ')})) then flushAll() end
   return result
 end
 

@@ -153,7 +153,7 @@ export class RedisLease extends Lease {
     const { id, token, job, progress, queue } = this;
     const { outcome } = settlement;
     queue
-      .callWithRetry({ op: 'settle', id, token, starts: job.ats, stalls: job.stc, progress, ...settlement })
+      .callWithRetry({ op: 'settle', token, starts: job.ats, stalls: job.stc, progress, ...settlement }, id)
       .then(
         (result) => {
           if (result === 'watched') return whenWatched!();

@@ -126,10 +126,10 @@ export class ScriptClient {
 
   /**
    * Keeps its place through any outage, unless the application is closing. If it may have run already, it is
-   * marked `again`.
+   * marked `again`. The `id` of a job to settle is given apart, since the rest is mostly the same for each.
    */
-  callWithRetry<Name extends OpName>(op: Op<Name>): Promise<Answer<Name>> {
-    return this.add(op, true);
+  callWithRetry<Name extends OpName>(op: Op<Name>, id?: string): Promise<Answer<Name>> {
+    return this.add(op, true, id);
   }
 
   /** Resolves once every call so far has been answered, or Redis is unavailable. */
@@ -157,14 +157,13 @@ export class ScriptClient {
   }
 
   private add<T>(
-    op: { op: OpName; id?: string; inHandler?: boolean } & Partial<Payloads>,
+    op: { op: OpName; inHandler?: boolean } & Partial<Payloads>,
     retry: boolean,
+    id?: string,
   ): Promise<T> {
     return new Promise((resolve, reject) => {
       const { payloads } = op;
       if (isInCallback()) op = { inHandler: true, ...op };
-      const id = op.op === 'settle' ? op.id : undefined;
-      if (id !== undefined) op = { ...op, id: undefined };
       const text = JSON.stringify(payloads ? { ...op, payloads: payloads.length } : op);
       const size = payloads?.reduce((sum, payload) => sum + payload.length, text.length) ?? text.length;
       const call: Call = { name: op.op, text, id, payloads, size, retry, resolve, reject };

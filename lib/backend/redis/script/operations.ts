@@ -10,7 +10,7 @@ export type Added = string | { duplicateOf: string };
 /** Without `maxSize` there is none. Without `wait`, a publish that does not fit is refused. */
 export type Bound = { maxSize?: number; wait?: true };
 /** A publish's place among those of this instance that wait for room. */
-export type Ticket = { ticket?: number; waited?: boolean; pastBound?: boolean };
+type Ticket = { ticket?: number; waited?: boolean; pastBound?: boolean };
 export type NoRoom =
   { waitFor: string[] } | { full: { queue: string; size: number; maxSize: number; needed: number } };
 /** `claim` is the instance's durable subscription as JSON, or empty. Without it, the queue is no longer declared. */
@@ -96,7 +96,6 @@ interface OnQueue {
   purgeGroup: [{ group: string; last?: number }, { removed: number; last: number }];
   endHold: [unknown, void];
   removeQueue: [unknown, boolean];
-  moveEntries: [{ items: object[]; removed: string[] }, void];
 
   take: [
     {
@@ -116,7 +115,7 @@ interface OnQueue {
   renew: [{ leases: Lock[] }, (Loss | false)[]];
   step: [Payloads & { leases: Lock[]; name: string }, (Loss | false)[]];
   excuse: [{ leases: Omit<Lock, 'token'>[]; excused: boolean; overruns?: number }, void];
-  settle: [Lock & Settlement & { stalls?: string }, Loss | 'stored' | 'superseded' | 'watched'];
+  settle: [Omit<Lock, 'id'> & Settlement & { stalls?: string }, Loss | 'stored' | 'superseded' | 'watched'];
   renewPins: [{ leases: Pin[] }, void];
   unpin: [Pin, void];
   heartbeat: [{ max?: number; collected: number }, void];
@@ -160,6 +159,7 @@ interface OnPrefix {
   retire: [unknown, void];
   instances: [unknown, { any: boolean; consumedByOlder: List<string> }];
   beginMove: [{ lastId: number }, void];
+  moveEntries: [{ items: object[]; removed: string[] }, void];
   endMove: [{ bindings: { queue: string; binding: string }[] }, void];
   exchange: [
     { set: string; since?: number; change?: SetChange; claims?: string[] },
@@ -174,6 +174,11 @@ interface OnPrefix {
 
 type Operations = OnQueue & OnPrefix;
 export type OpName = keyof Operations;
+/**
+ * These mostly come in runs. One that is like the one before it is sent as its id alone, and shares that one's
+ * table, so they must leave nothing in it that the next would misread. A run also gathers its writes.
+ */
+export const IN_RUNS: readonly OpName[] = ['publish', 'settle'];
 export type QueueOpName = keyof OnQueue;
 export type Answer<Name extends OpName> = Operations[Name][1];
 /** An operation on a queue, which has yet to be named. */

@@ -1,5 +1,5 @@
 import { type Cancel, nextTurn, realTimer } from '../../../common/runtime/time.js';
-import type { OpName } from './operations.js';
+import { IN_RUNS, type OpName } from './operations.js';
 import { PART_SIZE } from './session.js';
 
 /** Batches this small let Redis work on one while this process prepares the next. */
@@ -23,10 +23,10 @@ function fits(call: Call, others: number): boolean {
   return others < (call.name === 'take' ? BATCH_OPS + 1 : BATCH_OPS);
 }
 
-/** The list of operations that the script reads. Most publishes and settlements are like the one before. */
+/** The list of operations that the script reads. */
 export function entriesOf(batch: readonly Call[]): string[] {
   return batch.map(({ name, text, id }, i) => {
-    const repeats = (name === 'publish' || name === 'settle') && text === batch[i - 1]?.text;
+    const repeats = text === batch[i - 1]?.text && IN_RUNS.includes(name);
     if (id === undefined) return repeats ? '0' : text;
     return repeats ? JSON.stringify(id) : `{"id":${JSON.stringify(id)},${text.slice(1)}`;
   });

@@ -18,8 +18,8 @@ export class QueueClient {
     return this.client.call({ ...op, queue: this.key });
   }
 
-  callWithRetry<Name extends QueueOpName>(op: QueueOp<Name>): Promise<Answer<Name>> {
-    return this.client.callWithRetry({ ...op, queue: this.key });
+  callWithRetry<Name extends QueueOpName>(op: QueueOp<Name>, id?: string): Promise<Answer<Name>> {
+    return this.client.callWithRetry({ ...op, queue: this.key }, id);
   }
 
   report(what: string, error: unknown): void {
