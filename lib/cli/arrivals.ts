@@ -12,7 +12,12 @@ export interface Arrival {
   readonly kind: 'message' | 'schedule' | 'pause' | 'hold' | 'key' | 'window' | 'group';
   /** The same in every run of the move, and for no entry of another folder. */
   readonly source: string;
+  readonly queue: string;
 }
+
+type Content = Pick<Arrival, 'kind'> & Record<string, unknown>;
+/** Those of a message's finished steps, by name. */
+type Results = ReadonlyMap<string, string>;
 
 function sourceOf(queue: string, id: number | string, publishedAt: number): string {
   return `${toKeyName(queue)}:${id}:${publishedAt}`;
@@ -31,47 +36,37 @@ function familyOf({ backlog: { families } }: QueueContext, entry: Entry): object
   return { tally, waits: entry.awaitsParts, partsToCome: [...families.partsOf(entry)].length };
 }
 
-export function arrivalOf(
-  queue: QueueContext,
-  entry: Entry,
-  body: Body,
-  results?: ReadonlyMap<string, string>,
-): Arrival & Record<string, unknown> {
+export function arrivalOf(queue: QueueContext, entry: Entry, body: Body, results?: Results): Arrival {
   const source = sourceOf(entry.queue, entry.id, entry.publishedAt);
-  const { time, key = '', keyLost, group, note } = entry.attributes;
-  const steps = results && Array.from(results, ([name, result]) => ({ name: toKeyName(name), result }));
+  return { source, queue: toKeyName(entry.queue), ...contentOf(queue, entry, body, results) };
+}
+
+function contentOf(queue: QueueContext, entry: Entry, body: Body, results?: Results): Content {
+  const { time, key = '', keyLost, note } = entry.attributes;
+  const group = entry.attributes.group && toKeyName(entry.attributes.group);
   switch (entry.state) {
     case State.Pause:
-      return { source, kind: 'pause' };
+      return { kind: 'pause' };
     case State.Hold:
-      return { source, kind: 'hold', time };
+      return { kind: 'hold', time };
     case State.Key:
-      return { source, kind: 'key', dedupeKey: toKeyName(key), time };
+      return { kind: 'key', dedupeKey: toKeyName(key), time };
     case State.Window:
-      return { source, kind: 'window', group: group && toKeyName(group), starts: note, time };
+      return { kind: 'window', group, starts: note, time };
     case State.Group: {
       const { limits, ...rest } = note as GroupSetting;
-      return {
-        source,
-        kind: 'group',
-        group: toKeyName(group!),
-        change: { ...rest, limits: limits && toWholeMs(limits) },
-      };
+      return { kind: 'group', group, change: { ...rest, limits: limits && toWholeMs(limits) } };
     }
     case State.Schedule: {
       const { cron, timezone, lastAt } = body.details!;
       const times = { cron, timezone, lastAt, nextAt: time, interval: intervalOf(cron!) !== undefined };
-      return { source, kind: 'schedule', name: toKeyName(key), data: body.payload, ...times };
+      return { kind: 'schedule', name: toKeyName(key), data: body.payload, ...times };
     }
-    default:
-      return {
-        source,
-        kind: 'message',
-        keyLost,
-        steps,
-        ...familyOf(queue, entry),
-        ...jobOf(storedOf(queue, entry, body)),
-      };
+    default: {
+      const steps = results && Array.from(results, ([name, result]) => ({ name: toKeyName(name), result }));
+      const job = jobOf(storedOf(queue, entry, body));
+      return { kind: 'message', keyLost, steps, ...familyOf(queue, entry), ...job };
+    }
   }
 }
 

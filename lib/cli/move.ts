@@ -5,15 +5,15 @@ import { declaredQueuesPath } from '../backend/file/declared-queues.js';
 import { fileBackend } from '../backend/file/file-backend.js';
 import type { FileStorage } from '../backend/file/file-storage.js';
 import { storedSets } from '../backend/file/sets/file-names.js';
-import { inPieces } from '../common/collections/pieces.js';
 import { readSubscriptions, subscriptionsPath } from '../backend/file/subscriptions.js';
 import { type Entry, State } from '../backend/local/entry.js';
-import type { LocalQueue } from '../backend/local/local-queue.js';
 import { byId, STORED } from '../backend/local/state-lists.js';
 import { redisBackend } from '../backend/redis/backend.js';
 import { toKeyName } from '../backend/redis/protocol.js';
 import type { RedisStorage } from '../backend/redis/storage.js';
 import { segmentsOf } from '../backend/redis/topics.js';
+import { Counter } from '../common/collections/counter.js';
+import { inPieces } from '../common/collections/pieces.js';
 import { codeOf, show } from '../common/describe.js';
 import { DataDirLockedError } from '../common/errors.js';
 import { Reporter } from '../common/reporter.js';
@@ -28,8 +28,6 @@ const BATCH = { entries: 500, length: 4_000_000 };
 const PROGRESS_MS = 1000;
 /** A step or a tally goes with its message. */
 const MOVED = STORED.filter((state) => state !== State.Step && state !== State.Tally);
-
-type Total = Record<'messages' | 'schedules' | 'subscriptions' | 'setValues', number>;
 
 /** It never gets past booting and declares no queue, so nothing runs, fires or expires. */
 async function using<S extends Storage, T>(
@@ -68,47 +66,37 @@ function progressOf(what: string, total: number): (done: number) => void {
   };
 }
 
-/** Yields while the next entry is a part whose parent, in another queue, has yet to move. */
-async function* moveQueue(
-  queue: LocalQueue,
-  { client }: RedisStorage,
-  moved: (kind: Arrival['kind']) => void,
-): AsyncGenerator<void> {
-  const { name, backlog, store } = queue;
-  const mustWait = (entry: Entry): boolean => (backlog.families.parentOf(entry)?.queue ?? name) !== name;
-  // In order of id, as that is the order within a priority and within a group.
-  const entries = backlog.lists.page(MOVED, 0, Infinity).sort(byId);
-  const progress = progressOf(`Queue ${show(name)}`, entries.length);
+/**
+ * Tells how many there were of each kind. They go in order of id, as that is the order within a priority and
+ * within a group, and puts a parent before its parts.
+ */
+async function moveEntries(from: FileStorage, { client }: RedisStorage): Promise<Counter<Arrival['kind']>> {
+  const queues = [...from.queues.values()];
+  const entries = queues.flatMap(({ backlog }) => backlog.lists.page(MOVED, 0, Infinity)).sort(byId);
+  const progress = progressOf('Entries of queues', entries.length);
+  const moved = new Counter<Arrival['kind']>();
   let removed: string[] = [];
   for (let next = 0; next < entries.length; progress(next)) {
-    while (mustWait(entries[next])) yield;
-    const items: Arrival[] = [];
-    const batch = [];
-    for (
-      let length = 0;
-      next < entries.length &&
-      batch.length < BATCH.entries &&
-      length < BATCH.length &&
-      !mustWait(entries[next]);
-      next++
-    ) {
-      const body = backlog.load(entries[next]);
+    const batch = new Map<Entry, Arrival>();
+    for (let length = 0; next < entries.length && batch.size < BATCH.entries && length < BATCH.length;) {
+      const entry = entries[next++];
+      const queue = from.stored(entry.queue);
+      const body = queue.backlog.load(entry);
       if (!body) continue;
-      batch.push(entries[next]);
-      const results = backlog.steps.results(entries[next]);
-      items.push(arrivalOf(queue, entries[next], body, results));
-      for (const result of results?.values() ?? []) length += result.length;
-      length += (body.payload as string).length;
+      const results = queue.backlog.steps.results(entry);
+      batch.set(entry, arrivalOf(queue, entry, body, results));
+      for (const text of [body.payload as string, ...(results?.values() ?? [])]) length += text.length;
     }
-    await client.call({ op: 'moveEntries', queue: toKeyName(name), items, removed });
-    for (const entry of batch) backlog.remove(entry);
-    await store.committer.stored(undefined);
+    const items = [...batch.values()];
+    await client.call({ op: 'moveEntries', items, removed });
+    for (const entry of batch.keys()) from.stored(entry.queue).backlog.remove(entry);
+    await from.store.committer.stored(undefined);
     removed = items.map(({ source }) => source);
-    for (const { kind } of items) moved(kind);
+    for (const { kind } of items) moved.add([kind], 1);
   }
   // Only its own notes go, since another folder's move to the same prefix may have been interrupted.
-  if (removed.length > 0)
-    await client.call({ op: 'moveEntries', queue: toKeyName(name), items: [], removed });
+  await client.call({ op: 'moveEntries', items: [], removed });
+  return moved;
 }
 
 /** Tells how many values there were. */
@@ -130,27 +118,26 @@ async function moveSet(name: string, from: Storage, to: Storage): Promise<number
   return size;
 }
 
-async function moveAll(dir: string, from: FileStorage, to: RedisStorage): Promise<Total> {
+async function moveAll(dir: string, from: FileStorage, to: RedisStorage): Promise<Output> {
   const bindings = Array.from(readSubscriptions(dir) ?? [], ([name, patterns]) => ({
     queue: toKeyName(name),
     binding: JSON.stringify({ patterns: patterns.map(segmentsOf) }),
   }));
-  const total = { messages: 0, schedules: 0, subscriptions: bindings.length, setValues: 0 };
   // Clients may still hold the folder's ids, which must not come to name other messages.
   await to.client.call({ op: 'beginMove', lastId: from.log.recovered.nextId - 1 });
   from.families.moving = true;
-  const moves = Array.from(from.queues.values(), (queue) =>
-    moveQueue(queue, to, (kind) => {
-      if (kind === 'message' || kind === 'schedule') total[`${kind}s`]++;
-    }),
-  );
-  // A parent is older than its parts, so some queue can always go on.
-  for (let move; (move = moves.shift());) if (!(await move.next()).done) moves.push(move);
+  const moved = await moveEntries(from, to);
   await to.client.call({ op: 'endMove', bindings });
   for (const path of [subscriptionsPath(dir), declaredQueuesPath(dir)]) rmSync(path, { force: true });
+  let setValues = 0;
   // Opening the folder has given a file to each set that a crash had left only in the log.
-  for (const name of storedSets(dir)) total.setValues += await moveSet(name, from, to);
-  return total;
+  for (const name of storedSets(dir)) setValues += await moveSet(name, from, to);
+
+  const [messages, schedules, subscriptions] = [moved.get('message'), moved.get('schedule'), bindings.length];
+  const summary =
+    `Moved ${messages} message(s), ${schedules} schedule(s), ${subscriptions} durable subscription(s) and ` +
+    `${setValues} value(s) of sets. Nothing is left in ${show(dir)}.`;
+  return { value: { messages, schedules, subscriptions, setValues }, lines: [summary] };
 }
 
 export async function move(options: Options): Promise<Output> {
@@ -158,13 +145,5 @@ export async function move(options: Options): Promise<Output> {
   // Redis forgets that an entry has arrived once it has left the folder, so no power cut may bring it back.
   const folder = fileBackend({ dir, fsync: 'always' });
   const redis = redisBackend({ url: options.to, prefix: options.prefix });
-  const total = await using(folder, (from: FileStorage) =>
-    using(redis, (to: RedisStorage) => moveAll(dir, from, to)),
-  );
-
-  const { messages, schedules, subscriptions, setValues } = total;
-  const summary =
-    `Moved ${messages} message(s), ${schedules} schedule(s), ${subscriptions} durable subscription(s) and ` +
-    `${setValues} value(s) of sets. Nothing is left in ${show(dir)}.`;
-  return { value: total, lines: [summary] };
+  return using(folder, (from: FileStorage) => using(redis, (to: RedisStorage) => moveAll(dir, from, to)));
 }

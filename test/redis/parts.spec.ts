@@ -55,7 +55,8 @@ describeWithRedis('parts on Redis', (redis) => {
     expect(handler).not.toHaveBeenCalled();
   }, 30_000);
 
-  it.each(range(6))('find their parents after a move that lost answer %i', async (lost) => {
+  // Two batches, which part the second family, and the call that ends them.
+  it.each(range(3))('find their parents after a move that lost answer %i', async (lost) => {
     const dir = tempDir();
     const old = await boot({ backend: fileBackend({ dir }), queues });
     // Each queue has a parent of parts in the other.

@@ -81,13 +81,13 @@ function ops.beginMove(op)
 end
 
 -- op.removed are the entries of the call before, which have since left the folder.
-function ops.moveEntries(op, q)
+function ops.moveEntries(op)
   assertMemory()
-  register(q)
   for _, source in ipairs(op.removed) do call('SREM', arrivedKey, source) end
   for _, item in ipairs(op.items) do
     if call('SISMEMBER', arrivedKey, item.source) == 0 then
-      arrivals[item.kind](q, item)
+      register(queue(item.queue))
+      arrivals[item.kind](queue(item.queue), item)
       call('SADD', arrivedKey, item.source)
     end
   end
