@@ -87,15 +87,14 @@ class Kit implements TestKit {
 
   async advance(ms: number): Promise<void> {
     check.duration(ms, 'The argument of advance');
-    const engine = this.opened();
+    const engine = this.booted('advance()');
     const limit = this.clock.now() + ms;
     do await this.settled(engine, limit);
     while (this.clock.step(limit));
   }
 
   async drain(): Promise<void> {
-    const engine = this.opened();
-    engine.queues.assertHandlersCanStart('drain()');
+    const engine = this.booted('drain()');
     await engine.start();
     this.storage.skipWaits(true);
     try {
@@ -147,7 +146,8 @@ class Kit implements TestKit {
     );
   }
 
-  private opened(): Engine {
+  private booted(call: string): Engine {
+    this.engine?.queues.assertHandlersCanStart(call);
     if (this.engine) return this.engine;
     throw new NotInitializedError(
       'The kit has no application. Pass it the builder of a module that imports TinyMqModule.forRoot(): ' +
