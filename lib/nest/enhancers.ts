@@ -1,4 +1,4 @@
-import type { ContextId, ExternalContextCreator, ModuleRef } from '@nestjs/core';
+import type { ContextId, ExternalContextCreator } from '@nestjs/core';
 import { isObservable, lastValueFrom } from 'rxjs';
 import { showError } from '../common/describe.js';
 import { ConfigurationError, RetryLater } from '../common/errors.js';
@@ -53,13 +53,18 @@ async function filtered(filters: Filter[], error: unknown, argument: object): Pr
 
 /** Applies the guards, interceptors, pipes and filters of one handler. */
 export class Enhancers {
+  /** Those that Nest instantiates. Filled by `build`. */
+  readonly classes: ProviderWrapper[] = [];
   /** The messages and batches that a guard or a pipe has refused. */
   private readonly refused = new WeakSet<object>();
   /** One for each handler, since older Nest caches parameters by the names of the class and the method. */
   private creator: ExternalContextCreator | undefined;
 
-  /** Builds the classes among them that Nest has passed over. */
-  static async of(method: HandlerMethod, moduleRef: ModuleRef): Promise<Enhancers> {
+  constructor(readonly method: HandlerMethod) {}
+
+  /** Builds the classes among them that Nest has passed over, once every provider exists. */
+  async build(): Promise<void> {
+    const { method } = this;
     const { label, provider, parameters } = method;
     const unread = parameters.some(({ schema, pipes }) => schema && !pipes?.length);
     if (unread && method.enhancers(METADATA.pipes).length === 0) {
@@ -68,10 +73,9 @@ export class Enhancers {
           'Add pipes: [StandardSchemaValidationPipe] beside the schema.',
       );
     }
-    const classes: ProviderWrapper[] = [];
     for (const type of new Set(method.enhancerClasses)) {
       try {
-        classes.push(await enhancerWrapper(provider, moduleRef, type));
+        this.classes.push(await enhancerWrapper(provider, type));
       } catch (cause) {
         throw new ConfigurationError(
           `${label} uses ${type.name}, which cannot be built: ${showError(cause)}`,
@@ -79,15 +83,7 @@ export class Enhancers {
         );
       }
     }
-    return new Enhancers(method, classes, moduleRef);
   }
-
-  private constructor(
-    readonly method: HandlerMethod,
-    /** Those that Nest instantiates. */
-    readonly classes: ProviderWrapper[],
-    private readonly moduleRef: ModuleRef,
-  ) {}
 
   /** The method is looked up for each message, so that a test can replace it after the boot. */
   bind(instance: Instance, contextId?: ContextId): Call {
@@ -109,7 +105,7 @@ export class Enhancers {
   }
 
   private enhance(instance: Instance, contextId?: ContextId): Call {
-    const creator = (this.creator ??= localContextCreator(this.moduleRef, this.method));
+    const creator = (this.creator ??= localContextCreator(this.method));
     const { key, provider } = this.method;
     const callback = this.method.withMetadata(instance[key]);
     const filters = filtersOf(creator, provider, instance, callback, contextId);

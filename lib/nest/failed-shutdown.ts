@@ -8,7 +8,7 @@ type Hooks = Record<string, (...args: unknown[]) => unknown>;
 /** Nest 11 calls no more shutdown hooks once one has thrown. There, this runs `close` in their place. */
 export function closeIfShutdownFails(modules: ModulesContainer, close: () => Promise<void>): void {
   if ('runShutdownSequence' in NestApplicationContext.prototype) return;
-  for (const instance of new Set([...allProviders(modules)].map(([{ instance }]): unknown => instance))) {
+  for (const instance of new Set(allProviders(modules).map(({ instance }): unknown => instance))) {
     try {
       for (const name of HOOKS) wrapOnce(instance as Hooks, name, close);
     } catch {

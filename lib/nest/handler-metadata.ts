@@ -14,7 +14,7 @@ export type Binding =
 type Mark = (label: string) => Binding;
 
 /** By method name. */
-export type Marks = Map<string | symbol, Mark[]>;
+type Marks = Map<string | symbol, Mark[]>;
 
 /** Marks live on the prototype, not the function, which another decorator may replace with a wrapper. */
 export function markHandler(mark: Mark): MethodDecorator {

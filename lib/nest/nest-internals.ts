@@ -36,14 +36,11 @@ export function orderHooks(modules: ModulesContainer, module: Type, place: 'firs
   }
 }
 
-/** Every provider and controller, with the `ModuleRef` of its own module. Aliases are left out. */
-export function* allProviders(modules: ModulesContainer): Iterable<[ProviderWrapper, () => ModuleRef]> {
-  for (const module of modules.values()) {
-    const moduleRef = (): ModuleRef => module.getProviderByKey<ModuleRef>(ModuleRef).instance;
-    for (const wrapper of [...module.providers.values(), ...module.controllers.values()]) {
-      if (!wrapper.isAlias) yield [wrapper, moduleRef];
-    }
-  }
+/** Every provider and controller. Aliases are left out. */
+export function allProviders(modules: ModulesContainer): ProviderWrapper[] {
+  return [...modules.values()]
+    .flatMap(({ providers, controllers }) => [...providers.values(), ...controllers.values()])
+    .filter(({ isAlias }) => !isAlias);
 }
 
 /** An exception filter. With no types, it catches everything. */
@@ -65,16 +62,19 @@ function finderOf(creator: ExternalContextCreator, kind: string): Finder {
   return Reflect.get(creator, `${kind}ContextCreator`) as Finder;
 }
 
+interface Handler {
+  readonly provider: ProviderWrapper;
+  readonly label: string;
+  classEnhancers(kind: string, of: object): unknown[];
+}
+
 /**
  * Nest's own way to apply one handler's enhancers. But it is blind to the global ones, which are written
  * for HTTP, and it throws where Nest would silently go on without one.
  */
-export function localContextCreator(
-  moduleRef: ModuleRef,
-  handler: { provider: ProviderWrapper; label: string; classEnhancers(kind: string, of: object): unknown[] },
-): ExternalContextCreator {
+export function localContextCreator(handler: Handler): ExternalContextCreator {
   type Container = Parameters<typeof ExternalContextCreator.fromContainer>[0];
-  const { container } = moduleRef as unknown as { container: Container };
+  const { container } = moduleRefOf(handler.provider) as unknown as { container: Container };
   const creator = ExternalContextCreator.fromContainer(
     overriding(container, { applicationConfig: new ApplicationConfig() }),
   );
@@ -126,12 +126,12 @@ export function attachContextId(request: object, contextId: ContextId): void {
 }
 
 /**
- * A `ModuleRef` that builds no enhancer with what it resolves. Nest counts each request-scoped global one
- * among those of every controller, and would build it with a message in place of the HTTP request.
+ * The provider's `ModuleRef`, but it builds no enhancer with what it resolves. Nest counts each request-scoped
+ * global one among those of every controller, and would build it with a message in place of the HTTP request.
  */
-export function withoutEnhancers(moduleRef: ModuleRef): ModuleRef {
-  const injector = overriding(injectorOf(moduleRef), { loadEnhancersPerContext: async () => {} });
-  return overriding(moduleRef, { injector });
+export function withoutEnhancers(provider: ProviderWrapper): ModuleRef {
+  const injector = overriding(injectorOf(provider), { loadEnhancersPerContext: async () => {} });
+  return overriding(moduleRefOf(provider), { injector });
 }
 
 /** A view of `base` in which some members differ. */
@@ -143,16 +143,12 @@ export function overriding<T extends object>(base: T, members: object): T {
  * The container's entry for an enhancer class. Nest has one only if it found the class on a listed provider
  * or controller. It passes over a factory, a value, a module and, in older versions, `useClass`.
  */
-export async function enhancerWrapper(
-  provider: ProviderWrapper,
-  moduleRef: ModuleRef,
-  type: Type,
-): Promise<ProviderWrapper> {
+export async function enhancerWrapper(provider: ProviderWrapper, type: Type): Promise<ProviderWrapper> {
   const module = provider.host!;
   if (!module.injectables.has(type)) {
     module.addInjectable(type, 'guard');
-    injectorOf(moduleRef).loadPrototype(module.injectables.get(type)!, module.injectables);
-    await injectorOf(moduleRef).loadInjectable(module.injectables.get(type)!, module);
+    injectorOf(provider).loadPrototype(module.injectables.get(type)!, module.injectables);
+    await injectorOf(provider).loadInjectable(module.injectables.get(type)!, module);
   }
   return module.injectables.get(type)!;
 }
@@ -165,7 +161,6 @@ export function isBuiltFor(provider: ProviderWrapper, enhancer: ProviderWrapper)
 /** Makes the provider's instances of these enhancers in one context. */
 export function loadEnhancers(
   provider: ProviderWrapper,
-  moduleRef: ModuleRef,
   enhancers: ProviderWrapper[],
   contextId: ContextId,
 ): Promise<void> {
@@ -174,9 +169,14 @@ export function loadEnhancers(
     isDependencyTreeStatic: () => false,
     getEnhancersMetadata: () => enhancers,
   });
-  return injectorOf(moduleRef).loadEnhancersPerContext(host, contextId, host);
+  return injectorOf(provider).loadEnhancersPerContext(host, contextId, host);
 }
 
-function injectorOf(moduleRef: ModuleRef): Injector {
-  return (moduleRef as unknown as { injector: Injector }).injector;
+/** That of the provider's own module. It exists once the providers have been instantiated. */
+function moduleRefOf(provider: ProviderWrapper): ModuleRef {
+  return provider.host!.getProviderByKey<ModuleRef>(ModuleRef).instance;
+}
+
+function injectorOf(provider: ProviderWrapper): Injector {
+  return (moduleRefOf(provider) as unknown as { injector: Injector }).injector;
 }

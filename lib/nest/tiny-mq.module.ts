@@ -65,19 +65,12 @@ const checkAsyncOptions = check.shape<TinyMqAsyncOptions>({
 const names = check.listOf(check.name);
 const checkFeatureOptions = check.shape<TinyMqFeatureOptions>({ queues: names, sets: names });
 
-/** The engine and the explorer that has attached to it, which the other providers wait for. */
-const CORE = Symbol('tinymq:core');
-
-interface Core {
-  engine: Engine;
-  explorer: HandlerExplorer;
-}
-
-async function openCore(
+/** Opens the engine, and gives the explorer that has attached to it. Every other provider waits for this. */
+async function open(
   options: TinyMqOptions,
   overrides: Overrides,
   modules: ModulesContainer,
-): Promise<Core> {
+): Promise<HandlerExplorer> {
   if ([...modules.values()].filter((module) => module.hasProvider(ENGINE)).length > 1) {
     throw new ConfigurationError(
       'TinyMqModule.forRoot() is imported more than once. It is global: import it in the root module ' +
@@ -96,7 +89,7 @@ async function openCore(
     for (const name of Object.keys(settings.queues)) engine.queues.declare(name);
   });
   overrides.opened?.(engine);
-  return { engine, explorer };
+  return explorer;
 }
 
 function rootModule({ imports = [], providers = [] }: DynamicModule): DynamicModule {
@@ -109,12 +102,11 @@ function rootModule({ imports = [], providers = [] }: DynamicModule): DynamicMod
       ...providers,
       { provide: OVERRIDES, useValue: {} },
       {
-        provide: CORE,
-        useFactory: openCore,
+        provide: HandlerExplorer,
+        useFactory: open,
         inject: [MODULE_OPTIONS_TOKEN, OVERRIDES, ModulesContainer],
       },
-      { provide: ENGINE, useFactory: ({ engine }: Core) => engine, inject: [CORE] },
-      { provide: HandlerExplorer, useFactory: ({ explorer }: Core) => explorer, inject: [CORE] },
+      { provide: ENGINE, useFactory: ({ engine }: HandlerExplorer) => engine, inject: [HandlerExplorer] },
       StorageLifecycle,
       ...services,
     ],
