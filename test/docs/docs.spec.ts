@@ -33,7 +33,7 @@ it("compiles every example, and runs the README's and the test kit's", async () 
   const { stdout } = await run(process.execPath, [join(dir, 'README-0.js')], { cwd });
   expect(stdout).toContain('Sent to ada@example.com');
   expect(readdirSync(cwd)).toEqual(['.tinymq']);
-  await run(process.execPath, ['-e', "import('./testing-0.js').then((m) => m.testReminder())"], { cwd: dir });
+  await run(process.execPath, ['-e', "import('./guide-3.js').then((m) => m.testReminder())"], { cwd: dir });
 }, 180_000);
 
 it('links only to pages and headings that exist, and lists every page in the README', () => {
@@ -65,4 +65,12 @@ it('documents every error by its code', () => {
     .map((type) => `${new (type as typeof api.RetryLater)(1).code} ${type.name}`);
   const documented = [...read('docs/errors.md').matchAll(/^\| `(\w+)` +\| `(\w+)`/gm)];
   expect(documented.map(([, code, name]) => `${code} ${name}`)).toEqual(rows.sort());
+});
+
+it('names only source files that exist', () => {
+  const files = ['lib', 'test/conformance'].flatMap((dir) =>
+    readdirSync(dir, { recursive: true }).map((path) => `/${dir}/${path}`.replaceAll('\\', '/')),
+  );
+  const named = found(read('docs/architecture.md'), /`([\w./-]+\.ts)`/g);
+  expect(named.filter((name) => !files.some((file) => file.endsWith(`/${name}`)))).toEqual([]);
 });

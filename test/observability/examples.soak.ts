@@ -14,7 +14,7 @@ const examples = readdirSync('docs')
   ])
   .map(([, name, code]) => [name, code]);
 
-it("runs the manual's Vitest tests and its GraphQL subscription", async () => {
+it("runs the manual's Vitest test and its GraphQL subscription", async () => {
   const dir = await compileSources(Object.fromEntries(examples), MODULES);
   cpSync('test/observability/programs', dir, { recursive: true });
   const [vitest, graphql] = await Promise.all([
@@ -31,6 +31,6 @@ it("runs the manual's Vitest tests and its GraphQL subscription", async () => {
     run(process.execPath, [join(dir, 'try-graphql.js')], { env: {} }),
   ]);
 
-  expect(JSON.parse(vitest.stdout)).toMatchObject({ numPassedTests: 3, numFailedTests: 0 });
+  expect(JSON.parse(vitest.stdout)).toMatchObject({ numPassedTests: 2, numFailedTests: 0 });
   expect(JSON.parse(graphql.stdout)).toEqual([1, 3].map((id) => ({ orderPaid: { id, shop: 'north' } })));
 }, 180_000);
