@@ -1,8 +1,8 @@
 import * as check from '../../common/check.js';
 import { InvalidOptionError, StorageError } from '../../common/errors.js';
-import type { TinyMqBackend } from '../backend.js';
-import { Connection } from './connection/connection.js';
-import { type Driver, loadDriver } from './connection/driver.js';
+import type { Host, TinyMqBackend } from '../backend.js';
+import { Connection, type Driver } from './connection/connection.js';
+import { loadDriver } from './connection/driver.js';
 import type { RedisCredentials } from './connection/login.js';
 import { PROGRAM } from './program.lua.js';
 import { ScriptClient } from './script/client.js';
@@ -79,43 +79,30 @@ const checkOptions = check.shape<RedisBackendOptions>({
 
 /** Keeps messages and sets in Redis, where any number of instances share them. Needs ioredis. */
 export function redisBackend(options: RedisBackendOptions): TinyMqBackend {
-  return backendWith(options, undefined);
+  return { kind: 'redis', open: (host) => open(host, options, false) };
 }
 
 /** @internal For the command, which must not leave keys under a mistyped prefix. */
 export function existingRedisBackend(options: RedisBackendOptions): TinyMqBackend {
-  return backendWith(options, assertInUse);
+  return { kind: 'redis', open: (host) => open(host, options, true) };
 }
 
-async function assertInUse(driver: Driver, prefix: string): Promise<void> {
-  const connection = new Connection(driver, {
-    handshake: (redis) => redis.ping(),
-    heartbeat: async () => {},
-  });
-  const found = await connection
-    .send((redis) => redis.exists(`{${prefix}}:format`))
-    .finally(() => connection.close());
-  if (!found) throw new StorageError(`${driver.address} has nothing under the prefix "${prefix}".`);
+async function open(host: Host, options: RedisBackendOptions, mustExist: boolean): Promise<RedisStorage> {
+  checkTarget(options, PATH);
+  checkOptions(options, PATH);
+  const { url, connection, credentials, prefix = DEFAULTS.prefix, leaseMs = DEFAULTS.leaseMs } = options;
+  // Every key starts with this. The braces put them all in one slot of a cluster.
+  const root = `{${prefix}}`;
+  const driver = await loadDriver(connection ?? { url }, root, credentials);
+  if (mustExist && !(await exists(driver, `${root}:format`))) {
+    throw new StorageError(`${driver.address} has nothing under the prefix "${prefix}".`);
+  }
+  const client = new ScriptClient(host, driver, PROGRAM, root, leaseMs);
+  await client.open();
+  return new RedisStorage(client, `${driver.address}, with the prefix "${prefix}"`);
 }
 
-function backendWith(
-  options: RedisBackendOptions,
-  checkFirst: typeof assertInUse | undefined,
-): TinyMqBackend {
-  return {
-    kind: 'redis',
-    async open(host) {
-      checkTarget(options, PATH);
-      checkOptions(options, PATH);
-      const { prefix = DEFAULTS.prefix, leaseMs = DEFAULTS.leaseMs } = options;
-      const driver = await loadDriver(
-        options.connection ?? { url: options.url },
-        prefix,
-        options.credentials,
-      );
-      await checkFirst?.(driver, prefix);
-      const location = `${driver.address}, with the prefix "${prefix}"`;
-      return new RedisStorage(await ScriptClient.open(host, driver, PROGRAM, prefix, leaseMs), location);
-    },
-  };
+function exists(driver: Driver, key: string): Promise<number> {
+  const connection = new Connection(driver, { handshake: (redis) => redis.ping() });
+  return connection.send((redis) => redis.exists(key)).finally(() => connection.close());
 }

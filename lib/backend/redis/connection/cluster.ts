@@ -1,21 +1,31 @@
 import type { Cluster, ClusterNode, Redis, RedisOptions } from 'ioredis';
-import { connectOnce, destroy } from './connection.js';
+import { connectOnce, destroy, type Driver, ONE_SHOT } from './connection.js';
+import type { Login } from './login.js';
 
 /**
  * Finds the master of one slot. A `Cluster` of ioredis is used for nothing else, because it repeats commands
  * and replaces broken sockets without telling.
  */
-export class ClusterLocator {
+export class ClusterDriver implements Driver {
+  readonly address = 'Redis Cluster';
+  readonly db = 0;
   /** The nodes last seen, for when none of those in the settings answers. */
   private known: ClusterNode[] = [];
 
   constructor(
     private readonly settings: Cluster,
     private readonly slot: number,
+    private readonly login: Login,
   ) {}
 
-  /** A client for the master that has not connected yet. `overrides` apply to it, and to those that ask for it. */
-  async master(overrides: RedisOptions, signal: AbortSignal): Promise<Redis> {
+  explain(error: unknown): string {
+    return this.login.explain(error);
+  }
+
+  async create(signal: AbortSignal): Promise<Redis> {
+    const { username, password } = await this.login.read(this.settings.options.redisOptions);
+    // What is left out may be in the address of a node.
+    const overrides = { ...ONE_SHOT, ...(username && { username }), ...(password && { password }) };
     try {
       return await this.ask([], overrides, signal);
     } catch (error) {
@@ -24,15 +34,12 @@ export class ClusterLocator {
     }
   }
 
-  private async ask(
-    startupNodes: ClusterNode[],
-    overrides: RedisOptions,
-    signal: AbortSignal,
-  ): Promise<Redis> {
+  /** `overrides` apply to the client for the master, and to those that ask for it. */
+  private async ask(seeds: ClusterNode[], overrides: RedisOptions, signal: AbortSignal): Promise<Redis> {
     signal.throwIfAborted();
     const { redisOptions } = this.settings.options;
     const { username, password } = { ...redisOptions, ...overrides };
-    const cluster = this.settings.duplicate(startupNodes, {
+    const cluster = this.settings.duplicate(seeds, {
       lazyConnect: true,
       enableReadyCheck: false,
       clusterRetryStrategy: () => null,

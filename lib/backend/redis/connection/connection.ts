@@ -22,11 +22,30 @@ export interface Server {
   explain(error: unknown): string;
 }
 
+/** The server that holds a prefix's keys: a single Redis, a node of a cluster, or the master that Sentinels name. */
+export interface Driver extends Server {
+  readonly db: number;
+  /** Calls back when connections must leave a server that still answers. */
+  watch?(leave: (cause: string) => void): Cancel;
+}
+
+/** A client connects once, to one server, and neither holds nor repeats a command. `Connection` does the rest. */
+export const ONE_SHOT = {
+  lazyConnect: true,
+  enableOfflineQueue: false,
+  enableAutoPipelining: false,
+  enableReadyCheck: false,
+  autoResendUnfulfilledCommands: false,
+  reconnectOnError: null,
+  retryStrategy: () => null,
+  disconnectTimeout: 0,
+};
+
 export interface ConnectionHooks {
   /** Runs on each new connection before anything else. The connection counts only if it succeeds. */
   handshake(redis: Redis): Promise<unknown>;
-  /** Runs when nothing has been sent for two seconds. */
-  heartbeat(redis: Redis): Promise<unknown>;
+  /** Runs when nothing has been sent for two seconds. Without it, the handshake runs again. */
+  heartbeat?(redis: Redis): Promise<unknown>;
   message?(channel: string, text: string): void;
   up?(): void;
   /** A connection that was up is gone. */
@@ -133,6 +152,11 @@ export class Connection {
     });
   }
 
+  /** Resolves once there is a connection, and fails as a request would. */
+  ready(): Promise<void> {
+    return this.send(async () => {});
+  }
+
   /** Gives up the connection, which is an outage. The next tick makes another. */
   drop(cause: unknown): void {
     if (this.closed) return;
@@ -179,7 +203,7 @@ export class Connection {
   }
 
   private heartbeat(): void {
-    this.send((redis) => this.hooks.heartbeat(redis)).catch(() => {});
+    this.send((redis) => this.hooks.heartbeat?.(redis) ?? this.hooks.handshake(redis)).catch(() => {});
   }
 
   private async connect(): Promise<void> {

@@ -1,31 +1,13 @@
 import type { Cluster, Redis, RedisOptions } from 'ioredis';
 import { show } from '../../../common/describe.js';
 import { InvalidOptionError } from '../../../common/errors.js';
-import type { Cancel } from '../../../common/runtime/time.js';
-import { ClusterLocator } from './cluster.js';
-import type { Server } from './connection.js';
-import { loadIoredis } from './load-ioredis.js';
-import { type CredentialsSource, Login, type RedisCredentials } from './login.js';
-import { Sentinels } from './sentinels.js';
+import { loadPeer } from '../../../common/runtime/optional-peer.js';
+import { ClusterDriver } from './cluster.js';
+import { type Driver, ONE_SHOT } from './connection.js';
+import { type CredentialsSource, Login } from './login.js';
+import { SentinelDriver } from './sentinels.js';
 
-/** The server that holds a prefix's keys: a single Redis, a node of a cluster, or the master that Sentinels name. */
-export interface Driver extends Server {
-  readonly db: number;
-  /** Calls back when connections must leave a server that still answers. */
-  watch?(leave: (cause: string) => void): Cancel;
-}
-
-/** A client connects once, to one server, and neither holds nor repeats a command. `Connection` does the rest. */
-const ONE_SHOT = {
-  lazyConnect: true,
-  enableOfflineQueue: false,
-  enableAutoPipelining: false,
-  enableReadyCheck: false,
-  autoResendUnfulfilledCommands: false,
-  reconnectOnError: null,
-  retryStrategy: () => null,
-  disconnectTimeout: 0,
-};
+const IOREDIS = { name: 'ioredis', versions: ['5.0', '6.0'], install: 'ioredis@6' };
 
 /** What other clients call an option that says where to connect, or how. ioredis would ignore it. */
 const FOREIGN = new Map([
@@ -65,45 +47,6 @@ function refuseForeign(options: Record<string, unknown>): void {
   }
 }
 
-function clusterDriver(settings: Cluster, slot: number, login: Login): Driver {
-  const locator = new ClusterLocator(settings, slot);
-  return {
-    address: 'Redis Cluster',
-    db: 0,
-    async create(signal) {
-      const { username, password } = await login.read(settings.options.redisOptions);
-      // What is left out may be in the address of a node.
-      return locator.master(
-        { ...ONE_SHOT, ...(username && { username }), ...(password && { password }) },
-        signal,
-      );
-    },
-    explain: login.explain,
-  };
-}
-
-function sentinelDriver(sample: () => Redis, create: (options: RedisOptions) => Redis, login: Login): Driver {
-  const { options } = sample();
-  const sentinels = new Sentinels(options, create);
-  const direct = { sentinels: undefined, tls: options.enableTLSForSentinelMode ? options.tls : undefined };
-  const read = (): Promise<RedisCredentials> => login.read(sample().options);
-  const driver: Driver = {
-    address: `Redis at ${show(options.name)}`,
-    db: options.db ?? 0,
-    async create(signal) {
-      const credentials = await read();
-      return sample().duplicate({
-        ...direct,
-        ...credentials,
-        ...(await sentinels.master(credentials, signal)),
-      });
-    },
-    explain: login.explain,
-    watch: (leave) => sentinels.watch(driver, read, leave),
-  };
-  return driver;
-}
-
 function singleDriver(sample: () => Redis, login: Login): Driver {
   const { options } = sample();
   return {
@@ -119,18 +62,16 @@ function singleDriver(sample: () => Redis, login: Login): Driver {
 }
 
 /** `target` is the options of ioredis, which may have a `url`, or a client to copy. It is read at each connect. */
-export async function loadDriver(
-  target: object,
-  prefix: string,
-  credentials?: CredentialsSource,
-): Promise<Driver> {
-  const ioredis = await loadIoredis();
-  const login = new Login(credentials);
+export async function loadDriver(target: object, root: string, source?: CredentialsSource): Promise<Driver> {
+  const loaded = await loadPeer('redisBackend()', IOREDIS, () => import('ioredis'));
+  // It is CommonJS, whose named exports not every loader finds.
+  const ioredis = loaded.default ?? loaded;
+  const login = new Login(source);
   if (isClient(target) && typeof target.status !== 'string') refuse('it is a client, but not one of ioredis');
   if (isClient(target) && target.isCluster) {
     const { options } = target as Cluster;
     checkSettings({ ...options.redisOptions, keyPrefix: options.keyPrefix });
-    return clusterDriver(target as Cluster, new ioredis.Command('get', [`{${prefix}}`]).getSlot(), login);
+    return new ClusterDriver(target as Cluster, new ioredis.Command('get', [root]).getSlot(), login);
   }
   const create = ({ url, ...rest }: RedisOptions & { url?: string }): Redis => {
     const options = { ...rest, ...ONE_SHOT };
@@ -141,5 +82,5 @@ export async function loadDriver(
   const { options } = sample();
   checkSettings(options);
   if (!isClient(target)) refuseForeign({ ...options });
-  return options.sentinels ? sentinelDriver(sample, create, login) : singleDriver(sample, login);
+  return options.sentinels ? new SentinelDriver(sample, create, login) : singleDriver(sample, login);
 }

@@ -3,7 +3,7 @@ import type { Reporter } from '../../../common/reporter.js';
 import type { Connection } from './connection.js';
 
 /** It brought LPOS, the newest command that is used. */
-export const OLDEST_VERSION = '6.0.6';
+const OLDEST_VERSION = '6.0.6';
 
 /** Refuses a server that is too old, and warns if it is set to delete keys when it is full. */
 export async function inspectServer(

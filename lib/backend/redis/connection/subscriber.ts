@@ -1,4 +1,3 @@
-import type { Redis } from 'ioredis';
 import { Connection, type ConnectionHooks, type Server } from './connection.js';
 
 type Hooks = Required<Pick<ConnectionHooks, 'up' | 'down' | 'lost'>> & {
@@ -53,13 +52,11 @@ export class Subscriber {
   }
 
   private connect(): Connection {
-    const subscribe = (redis: Redis): Promise<unknown> => redis.subscribe(...this.channels);
     const giveUp = (): void => {
       if (connection === this.handover?.next) this.connection.drop('its notices could not follow the slot');
     };
     const connection: Connection = new Connection(this.server, {
-      handshake: subscribe,
-      heartbeat: subscribe,
+      handshake: (redis) => redis.subscribe(...this.channels),
       message: (_, text) => this.hear(connection, text),
       up: () => {
         if (this.handover) return this.listenFor(this.handover.echo, [this.connection, connection]);

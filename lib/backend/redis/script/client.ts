@@ -5,8 +5,7 @@ import { TinyMqError } from '../../../common/errors.js';
 import { isInCallback, markCallbacks } from '../../../common/runtime/context.js';
 import type { Cancel } from '../../../common/runtime/time.js';
 import { type Host, Phase } from '../../backend.js';
-import { Connection } from '../connection/connection.js';
-import type { Driver } from '../connection/driver.js';
+import { Connection, type Driver } from '../connection/connection.js';
 import { inspectServer } from '../connection/inspect-server.js';
 import { Subscriber } from '../connection/subscriber.js';
 import type { Notices } from '../protocol.js';
@@ -49,8 +48,6 @@ export class ScriptClient {
   /** Set while Redis has chores left, such as parts to cancel. Each call does some, so this keeps calling. */
   chores: Promise<void> | undefined;
   private readonly subscriber: Subscriber;
-  /** The braces put every key in one slot of a cluster. */
-  private readonly root: string;
   private readonly session: Session;
   private readonly outbox = new Outbox(
     () => this.commands.isUp,
@@ -61,37 +58,17 @@ export class ScriptClient {
   private choresLeft = false;
   private outage = false;
 
-  static async open(
-    host: Host,
-    driver: Driver,
-    program: Program,
-    prefix: string,
-    leaseMs: number,
-  ): Promise<ScriptClient> {
-    const client = new ScriptClient(host, driver, program, prefix, leaseMs);
-    try {
-      await Promise.all([client.call({ op: 'ping' }), client.notices.send(async () => {})]);
-      await inspectServer(client.commands, driver.address, host.reporter);
-      client.opened = true;
-      return client;
-    } catch (error) {
-      client.disconnect();
-      throw error;
-    }
-  }
-
-  private constructor(
+  constructor(
     readonly host: Host,
     private readonly driver: Driver,
     program: Program,
-    prefix: string,
+    private readonly root: string,
     readonly leaseMs: number,
   ) {
-    this.root = `{${prefix}}`;
     // Channels are shared by all the databases of a server.
-    const channel = `${this.root}:${driver.db}:v1`;
+    const channel = `${root}:${driver.db}:v1`;
     const channels = [channel, `${channel}:${this.instance}`];
-    this.session = new Session(program, this.root, this.instance, [channel, leaseMs], host.clock);
+    this.session = new Session(program, root, this.instance, [channel, leaseMs], host.clock);
     this.commands = new Connection(driver, {
       handshake: (redis) => this.session.resume(redis),
       // The script refuses the barrier for the same reason, and that starts the recovery.
@@ -117,6 +94,18 @@ export class ScriptClient {
 
   get notices(): Connection {
     return this.subscriber.connection;
+  }
+
+  /** Waits for both connections, and leaves none open if it fails. */
+  async open(): Promise<void> {
+    try {
+      await Promise.all([this.call({ op: 'ping' }), this.notices.ready()]);
+      await inspectServer(this.commands, this.driver.address, this.host.reporter);
+      this.opened = true;
+    } catch (error) {
+      this.disconnect();
+      throw error;
+    }
   }
 
   /** Waits out a refusal for as long as it would wait for a connection. It never runs twice. */
