@@ -48,13 +48,15 @@ local leaseMs, now = tonumber(leaseText), tonumber(nowText)
 local instance = string.match(session, '%x+$')
 local ops, queues = {}, {}
 
+-- Every call reads these. 'has-bindings' shows that there should be durable subscriptions, and when to review them.
+-- New ids are above 'id-floor', the highest of any removed queue or moved folder. 'has-chores' is set while any is left.
 local hadBindingsKey, idFloorKey = root .. ':has-bindings', root .. ':id-floor'
 local format, lastCall, hadBindings, idFloor, hasChores =
   unpack(call('MGET', KEYS[1], session, hadBindingsKey, idFloorKey, root .. ':has-chores'))
 if format and not string.find(format, '^[123]$') then return { err = 'FORMAT ' .. format } end
 
 -- The version of the keys is raised at the first use of what an earlier release would get wrong. 2 is for a group,
--- a job's own attempts, dedupeMs, a queue's hold or an interval. 3 is for parts, totalConcurrency and all limits of groups.
+-- a job's own attempts, dedupeMs, a queue's hold or an interval. 3 is for parts, steps, totalConcurrency and all limits of groups.
 local version = tonumber(format or 1)
 local function raiseFormat(to)
   if version >= to then return end
@@ -71,7 +73,8 @@ local KEY_MAKER = { __index = function(q, suffix)
   return key
 end }
 
--- A queue's keys by their suffix: q.delayed, q[id], and q[''] for what they all start with.
+-- A queue's keys by their suffix: q.delayed, q[id], and q[''] for what they all start with. They are BullMQ's, under
+-- the prefix '<root>:queue'. Users' text is in a key only as toKeyName escapes it, so a colon always parts two names.
 local function queue(name)
   queues[name] = queues[name] or setmetatable({ name = name, [''] = root .. ':queue:' .. name .. ':' }, KEY_MAKER)
   return queues[name]

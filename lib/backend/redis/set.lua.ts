@@ -1,4 +1,4 @@
-/** A set is a Redis set, a count of its changes, and a short log of the latest, from which copies catch up. */
+/** A set is a Redis set, with a count of its changes (`:version`) and the latest (`:log`), from which copies catch up. */
 export const SETS = /* lua */ `
 local LOG_MS = 60000
 -- The log keeps more changes while they are small, as those of claims are.

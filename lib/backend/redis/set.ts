@@ -1,8 +1,7 @@
-import { Deque } from '../../common/collections/deque.js';
+import { inPieces } from '../../common/collections/pieces.js';
 import { show } from '../../common/describe.js';
 import { Turns } from '../../common/runtime/promises.js';
 import type { SetChanges, SetCopy, SetStore } from '../backend.js';
-import { inPieces } from '../../common/collections/pieces.js';
 import { items, toKeyName } from './protocol.js';
 import type { ScriptClient } from './script/client.js';
 import type { Answer, SetChange } from './script/operations.js';
@@ -16,10 +15,11 @@ const FIRST_PAGE_VALUES = 100;
 /** Starts a member that is stored as a JSON string, because UTF-8 cannot hold it. */
 const ESCAPE = '\x1e';
 
-interface Claim {
-  readonly member: string;
-  resolve(won: boolean): void;
-  reject(error: unknown): void;
+/** The claims that share an exchange. */
+interface Claims {
+  readonly members: string[];
+  length: number;
+  readonly won: Promise<boolean[]>;
 }
 
 function toMember(value: string): string {
@@ -50,7 +50,8 @@ export class RedisSet implements SetStore {
   /** Changes up to that version which were made while the copy loaded. The next exchange replays them. */
   private unapplied: string[] = [];
   private readonly turns = new Turns();
-  private readonly claims = new Deque<Claim>();
+  /** Those that wait for their turn, and have room for more. */
+  private claims: Claims | undefined;
   private pullWanted = false;
   private reconnected = false;
 
@@ -89,27 +90,22 @@ export class RedisSet implements SetStore {
     });
   }
 
-  claim(value: string): Promise<boolean> {
-    return new Promise((resolve, reject) => {
-      this.claims.push({ member: toMember(value), resolve, reject });
-      if (this.claims.size === 1) void this.turns.take(() => this.sendClaims());
-    });
+  async claim(value: string): Promise<boolean> {
+    const claims = (this.claims ??= this.newClaims());
+    const member = toMember(value);
+    const count = claims.members.push(member);
+    claims.length += member.length;
+    if (count === PIECE_VALUES || claims.length >= PAGE_LENGTH) this.claims = undefined;
+    return (await claims.won)[count - 1];
   }
 
-  private async sendClaims(): Promise<void> {
-    const claims: Claim[] = [];
-    for (let length = 0; this.claims.size > 0 && claims.length < PIECE_VALUES && length < PAGE_LENGTH;) {
-      const claim = this.claims.shift()!;
-      claims.push(claim);
-      length += claim.member.length;
-    }
-    if (this.claims.size > 0) void this.turns.take(() => this.sendClaims());
-    try {
-      const won = await this.exchange({ claims: claims.map(({ member }) => member) });
-      claims.forEach((claim, i) => claim.resolve(won[i]));
-    } catch (error) {
-      for (const claim of claims) claim.reject(error);
-    }
+  private newClaims(): Claims {
+    const members: string[] = [];
+    const won = this.turns.take(() => {
+      if (this.claims?.members === members) this.claims = undefined;
+      return this.exchange({ claims: members });
+    });
+    return { members, length: 0, won };
   }
 
   private pull(): void {
@@ -150,19 +146,14 @@ export class RedisSet implements SetStore {
 
   /** Reads the whole set, as it was at `version` or later. */
   private async load(version: number): Promise<void> {
+    const { client, set } = this;
     const values = new Map<string, boolean>();
     const unapplied: string[] = [];
     let since: number | undefined = version;
     let [cursor, count, length] = ['0', FIRST_PAGE_VALUES, 0];
     this.version = undefined;
     do {
-      const page: Answer<'scan'> = await this.client.call({
-        op: 'scan',
-        set: this.set,
-        since,
-        cursor,
-        count,
-      });
+      const page: Answer<'scan'> = await client.call({ op: 'scan', set, since, cursor, count });
       for (const member of items(page.members)) {
         values.set(fromMember(member), true);
         length += member.length;

@@ -39,6 +39,13 @@ local function oldestReadyAt(q)
   return oldest
 end
 
+local function isDeclared(q)
+  for _, other in ipairs(runningInstances()) do
+    if call('HEXISTS', other.key, q.name) == 1 then return true end
+  end
+  return false
+end
+
 -- 'used' says that something is stored, if only a schedule, a subscription, a key or a job that has expired.
 function ops.overview(op, q)
   local counts = ops.count(op, q)
@@ -48,6 +55,7 @@ function ops.overview(op, q)
   for _, id in ipairs(call('LRANGE', q.active, 0, -1)) do
     counts.interrupted = counts.interrupted + 1 - call('EXISTS', q[id] .. ':lock')
   end
+  counts.declared = isDeclared(q)
   counts.subscribed = call('HEXISTS', bindingsKey, q.name) == 1
   counts.used = counts.ready + counts.delayed + counts.running > 0 or counts.paused or counts.subscribed
     or call('EXISTS', q.failed, q.completed, q['repeat'], q.taken, q.groups) > 0 or counts.heldUntil ~= nil
@@ -71,7 +79,7 @@ function ops.removeQueue(op, q)
   call('UNLINK', q.id, q.meta, q.marker, q.pc, q.limiter, q.stalled, q['stalled-check'], q.keyed, q.taken, q.takenBy)
   call('UNLINK', q.groups, q.parked, q.calls, q['limiter-seen'])
   limitsByQueue[q], groupStates = nil, {}
-  if not ops.isDeclared(op, q) then call('SREM', queuesKey, q.name) end
+  if not isDeclared(q) then call('SREM', queuesKey, q.name) end
   return true
 end
 

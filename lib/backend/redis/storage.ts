@@ -45,17 +45,16 @@ export class RedisStorage implements Storage {
     readonly client: ScriptClient,
     readonly location: string,
   ) {
-    const [requests, watches, capacity] = [new Requests(client), new Watches(client), new Capacity(client)];
     this.shared = {
-      requests,
-      watches,
-      capacity,
+      requests: new Requests(client),
+      watches: new Watches(client),
+      capacity: new Capacity(client),
       turns: new Quarantine(),
       queueOf: (name) => this.stored(name),
     };
     this.declarations = new Declarations(client);
-    this.lookout = new Lookout(client, () => this.overviewOfOthers());
     const { queues } = this;
+    this.lookout = new Lookout(client, () => this.overview((key) => !queues.get(key)?.declared));
     client.events
       .on('wake', ({ queue }) => queues.get(queue)?.dispatcher.wake())
       .on('paused', ({ queue }) => queues.get(queue)?.stopped())
@@ -95,10 +94,20 @@ export class RedisStorage implements Storage {
     return queue;
   }
 
-  async overview(): Promise<QueueOverview[]> {
-    const overviews = this.declaredKeys.map((key) => this.overviewOf(key, true));
-    const [ofOwn, ofOthers] = await Promise.all([Promise.all(overviews), this.overviewOfOthers()]);
-    return [...ofOwn, ...ofOthers];
+  /** Of the queues whose key names are `chosen`. */
+  async overview(chosen: (key: string) => boolean = () => true): Promise<Overview[]> {
+    const { client } = this;
+    const [stored, instances] = await Promise.all([this.storedKeys(), client.call({ op: 'instances' })]);
+    const own = [...this.queues.values()].flatMap(({ key, declared }) => (declared ? key : []));
+    // Redis has no record of what a guest or an earlier release declares.
+    const known = new Set([...own, ...items(instances.consumedByOlder)]);
+    const overviews = [...new Set([...known, ...stored])].filter(chosen).map(async (queue) => {
+      const found = await client.call({ op: 'overview', queue });
+      return { ...found, name: fromKeyName(queue), declared: found.declared || known.has(queue) };
+    });
+    // While the application is stopped, a guest goes by all that it has ever declared.
+    const all = client.host.guest && !instances.any;
+    return (await Promise.all(overviews)).filter(({ used, declared }) => used || declared || all);
   }
 
   async removeQueue(name: string): Promise<void> {
@@ -115,19 +124,11 @@ export class RedisStorage implements Storage {
   }
 
   async checkHealth(): Promise<void> {
-    await Promise.all([this.client.call({ op: 'health' }), this.client.notices.send(async () => {})]);
+    await Promise.all([this.client.call({ op: 'health' }), this.client.notices.ready()]);
   }
 
   topics(receive: Receive, isHeard: (topic: string) => boolean = () => true): RedisTopics {
-    const settingsOf = (name: string): QueueSettings => this.stored(name).settings;
-    return new RedisTopics(
-      this.client,
-      this.shared.capacity,
-      this.declarations,
-      receive,
-      isHeard,
-      settingsOf,
-    );
+    return new RedisTopics(this.client, this.shared, this.declarations, receive, isHeard);
   }
 
   async openSet(name: string, copy: SetCopy): Promise<SetStore> {
@@ -172,29 +173,6 @@ export class RedisStorage implements Storage {
 
   private get dispatchers(): RedisDispatcher[] {
     return [...this.queues.values()].map(({ dispatcher }) => dispatcher);
-  }
-
-  private get declaredKeys(): string[] {
-    return [...this.queues.values()].flatMap(({ key, declared }) => (declared ? key : []));
-  }
-
-  private async overviewOf(key: string, declared: boolean): Promise<Overview> {
-    return { ...(await this.client.call({ op: 'overview', queue: key })), name: fromKeyName(key), declared };
-  }
-
-  /** The queues that this instance does not declare. */
-  private async overviewOfOthers(): Promise<Overview[]> {
-    const { client } = this;
-    const own = new Set(this.declaredKeys);
-    const [stored, instances] = await Promise.all([this.storedKeys(), client.call({ op: 'instances' })]);
-    const older = new Set(items(instances.consumedByOlder));
-    const keys = [...new Set([...stored, ...older])].filter((key) => !own.has(key));
-    const overviews = keys.map(async (queue) =>
-      this.overviewOf(queue, older.has(queue) || (await client.call({ op: 'isDeclared', queue }))),
-    );
-    // While the application is stopped, a guest goes by all that it has ever declared.
-    const all = client.host.guest && !instances.any;
-    return (await Promise.all(overviews)).filter(({ used, declared }) => used || declared || all);
   }
 
   private async storedKeys(): Promise<string[]> {

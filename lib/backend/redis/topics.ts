@@ -1,10 +1,11 @@
 import { decode, encode } from '../../common/codec/codec.js';
 import type { MessageHeaders } from '../../types/queue.js';
-import type { QueueSettings, Receive, TopicBus } from '../backend.js';
+import type { Receive, TopicBus } from '../backend.js';
 import type { Meta } from '../message.js';
 import type { Declarations } from './declared/declarations.js';
 import { parsed, toJobDraft, toKeyName } from './protocol.js';
-import { boundOf, type Capacity } from './queue/capacity.js';
+import { boundOf } from './queue/capacity.js';
+import type { Shared } from './queue/queue.js';
 import type { ScriptClient } from './script/client.js';
 
 export function segmentsOf(text: string): string[] {
@@ -15,11 +16,10 @@ export function segmentsOf(text: string): string[] {
 export class RedisTopics implements TopicBus {
   constructor(
     private readonly client: ScriptClient,
-    private readonly capacity: Capacity,
+    private readonly shared: Shared,
     private readonly declarations: Declarations,
     private readonly receive: Receive,
     private readonly isHeard: (topic: string) => boolean,
-    private readonly settingsOf: (queue: string) => QueueSettings,
   ) {
     client.events.on('topic', (notice) => {
       if (notice.from === client.instance) return;
@@ -37,7 +37,7 @@ export class RedisTopics implements TopicBus {
       segments: segmentsOf(topic),
       draft: toJobDraft({ payload, meta: { headers, topic } }),
     } as const;
-    const answer = await this.capacity.publish<'topic'>(() => ({
+    const answer = await this.shared.capacity.publish<'topic'>(() => ({
       ...op,
       changes: declarations.changes,
       unstored: client.host.guest ? declarations.subscriptions : undefined,
@@ -47,8 +47,9 @@ export class RedisTopics implements TopicBus {
   }
 
   bind(name: string, patterns: readonly string[]): void {
-    const claim = { patterns: [...new Set(patterns)].map(segmentsOf), ...boundOf(this.settingsOf(name)) };
-    this.declarations.set(toKeyName(name), JSON.stringify(claim));
+    const { key, settings } = this.shared.queueOf(name);
+    const claim = { patterns: [...new Set(patterns)].map(segmentsOf), ...boundOf(settings) };
+    this.declarations.set(key, JSON.stringify(claim));
   }
 
   unbind(name: string): void {

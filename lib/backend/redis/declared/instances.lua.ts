@@ -69,11 +69,4 @@ function ops.instances()
   for name in pairs(consumedByOlder()) do older[#older + 1] = name end
   return { any = #runningInstances() + #older > 0, consumedByOlder = older }
 end
-
-function ops.isDeclared(op, q)
-  for _, other in ipairs(runningInstances()) do
-    if call('HEXISTS', other.key, q.name) == 1 then return true end
-  end
-  return false
-end
 `;

@@ -71,7 +71,6 @@ interface OnQueue {
   ];
   count: [{ parents?: true }, Counts & { blocked: number; parents?: number }];
   overview: [unknown, Omit<QueueOverview, 'name'> & { used: boolean; subscribed: boolean }];
-  isDeclared: [unknown, boolean];
   get: [Lookup, Found | undefined];
   list: [
     { state: MessageState; offset: number; limit: number; bytes: number },
