@@ -43,8 +43,6 @@ export class Client {
   maxPayloadBytes: number | undefined;
   private readonly waiting = new Deque<Call>();
   private readonly sent = new Map<number, Call>();
-  /** Calls that an owner gave back, which go before those that wait. */
-  private readonly returned = new Deque<Call>();
   private sentLength = 0;
   private lastId = 0;
   private connection: Connection | undefined;
@@ -84,7 +82,7 @@ export class Client {
   /** Waits for the calls that were made, for as long as the owner keeps answering them. */
   async close(): Promise<void> {
     const pending = (): boolean =>
-      this.returned.size + this.waiting.size > 0 || [...this.sent.values()].some(({ endless }) => !endless);
+      this.waiting.size > 0 || [...this.sent.values()].some(({ endless }) => !endless);
     while (pending()) {
       const answered = new Promise<void>((resolve) => (this.onProgress = resolve));
       const patienceMs = protocol.BEAT_MS * protocol.patience(this.sentLength);
@@ -96,7 +94,7 @@ export class Client {
   }
 
   private schedule(): void {
-    if (this.sending || this.returned.size + this.waiting.size === 0) return;
+    if (this.sending || this.waiting.size === 0) return;
     this.sending = true;
     const send = (): void => {
       this.sending = false;
@@ -117,7 +115,7 @@ export class Client {
     const maxLength = protocol.maxLineLength(maxPayloadBytes);
     socket.cork();
     while (this.sent.size < protocol.MAX_CALLS && this.sentLength <= protocol.MAX_UNANSWERED_LENGTH) {
-      const call = this.returned.shift() ?? this.waiting.shift();
+      const call = this.waiting.shift();
       if (!call) break;
       if (abortOf(call)) {
         call.reject(abortOf(call)!.reason);
@@ -137,7 +135,7 @@ export class Client {
     }
     socket.uncork();
     this.watch();
-    if (this.returned.size + this.waiting.size === 0) this.onProgress?.();
+    if (this.waiting.size === 0) this.onProgress?.();
   }
 
   private attach(connection: Connection): void {
@@ -171,14 +169,14 @@ export class Client {
     else call.reject(type === 'failed' ? reviveError(value) : abortOf(call)?.reason);
   }
 
-  /** The owner has closed, and the calls after `lastId` go to the next. */
+  /** The owner has closed, and the calls after `lastId` go to the next, ahead of those that wait. */
   private takeBack(lastId: number): void {
     const unread = [...this.sent.values()].filter(({ id }) => id > lastId);
     for (const { id } of unread) this.sent.delete(id);
-    for (let call; (call = this.returned.shift());) unread.push(call);
+    for (let call; (call = this.waiting.shift());) unread.push(call);
     for (const call of unread) {
       if (abortOf(call)) call.reject(abortOf(call)!.reason);
-      else this.returned.push(call);
+      else this.waiting.push(call);
     }
     this.disconnect(new BackendUnavailableError(`The owner of ${show(this.dir)} has closed.${MAYBE_DONE}`));
   }
@@ -221,7 +219,7 @@ export class Client {
   }
 
   private failWaiting(error: unknown): void {
-    for (let call; (call = this.returned.shift() ?? this.waiting.shift());) call.reject(error);
+    for (let call; (call = this.waiting.shift());) call.reject(error);
     this.onProgress?.();
   }
 }

@@ -1,5 +1,4 @@
-import type { BackendQueue, Draft, Host } from '../backend/backend.js';
-import { PAGE, Phase } from '../backend/backend.js';
+import { type BackendQueue, type Draft, type Host, PAGE, Phase } from '../backend/backend.js';
 import { decode } from '../common/codec/codec.js';
 import { show } from '../common/describe.js';
 import { ClosedError, UnsupportedFeatureError } from '../common/errors.js';

@@ -31,7 +31,7 @@ export interface Served {
   idle?: Promise<number>;
 }
 
-export interface Call {
+interface Call {
   readonly served: Served;
   /** Aborts when the guest says so or goes away, and when the owner closes. */
   readonly signal: AbortSignal;
