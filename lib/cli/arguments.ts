@@ -3,22 +3,29 @@ import { show } from '../common/describe.js';
 import { VERSION } from '../common/version.js';
 import { STATES } from '../queue/admin.js';
 
+/** What each command takes, and what it does. */
+const COMMANDS = {
+  status: ['', 'The queues and their schedules'],
+  list: ['<queue> <state>', 'Messages that are ready, delayed, running, dead or completed'],
+  show: ['<queue> <id>', 'One message, with its error and the causes'],
+  publish: ['<queue> <json>', 'Publishes a message, or with - one for each line of standard input'],
+  retry: ['<queue> [id]', 'Gives one dead message, or all, a fresh set of attempts'],
+  promote: ['<queue> [id]', 'Makes one delayed message, or all, ready now'],
+  remove: ['<queue> <id>', 'Removes a message, and aborts it if it is running'],
+  pause: ['<queue>', 'Starts no more messages'],
+  resume: ['<queue>', 'Ends a pause, and the hold of a RetryLater'],
+  purge: ['<queue> --yes', 'Removes every ready and delayed message'],
+  'remove-dead': ['<queue> --yes', 'Removes every dead message'],
+  'remove-queue': ['<queue> --yes', 'Removes the queue, with all its messages and schedules'],
+  move: ['--to <redis url>', "Moves a stopped application's whole folder to Redis"],
+};
+const NAMES = Object.keys(COMMANDS) as CommandName[];
+const syntaxOf = (name: CommandName): string => `${name} ${COMMANDS[name][0]}`.trimEnd();
+
 const USAGE = `Usage: nestjs-tiny-mq <command> [options]
 
 Commands:
-  status                      The queues and their schedules
-  list <queue> <state>        Messages that are ready, delayed, running, dead or completed
-  show <queue> <id>           One message, with its error and the causes
-  publish <queue> <json>      Publishes a message, or with - one for each line of standard input
-  retry <queue> [id]          Gives one dead message, or all, a fresh set of attempts
-  promote <queue> [id]        Makes one delayed message, or all, ready now
-  remove <queue> <id>         Removes a message, and aborts it if it is running
-  pause <queue>               Starts no more messages
-  resume <queue>              Ends a pause, and the hold of a RetryLater
-  purge <queue> --yes         Removes all ready and delayed messages
-  remove-dead <queue> --yes   Removes all dead messages
-  remove-queue <queue> --yes  Removes a queue, with all its messages and schedules
-  move --to <redis url>       Moves a stopped application's whole folder to Redis
+${NAMES.map((name) => `  ${syntaxOf(name).padEnd(28)}${COMMANDS[name][1]}`).join('\n')}
 
 Options:
   --dir <path>                The data folder (default .tinymq)
@@ -47,38 +54,15 @@ const OPTIONS = {
   help: { type: 'boolean', short: 'h' },
 } as const;
 
-const ARGUMENTS = {
-  status: [],
-  list: ['<queue>', '<state>'],
-  show: ['<queue>', '<id>'],
-  publish: ['<queue>', '<json>'],
-  retry: ['<queue>', '[id]'],
-  promote: ['<queue>', '[id]'],
-  remove: ['<queue>', '<id>'],
-  pause: ['<queue>'],
-  resume: ['<queue>'],
-  purge: ['<queue>'],
-  'remove-dead': ['<queue>'],
-  'remove-queue': ['<queue>'],
-  move: [],
-} satisfies Record<string, string[]>;
-
-/** The commands that need `--yes`, and what each removes. */
-const DESTRUCTIVE: Partial<Record<CommandName, string>> = {
-  purge: 'every ready and delayed message',
-  'remove-dead': 'every dead message',
-  'remove-queue': 'the queue, with all its messages and schedules',
-};
-
-const ONLY_FOR = {
+const ONLY_FOR: Record<string, CommandName[]> = {
   group: ['status', 'pause', 'resume', 'purge'],
   limit: ['list'],
   offset: ['list'],
-  yes: Object.keys(DESTRUCTIVE),
+  yes: NAMES.filter((name) => syntaxOf(name).endsWith('--yes')),
   to: ['move'],
 };
 
-export type CommandName = keyof typeof ARGUMENTS;
+export type CommandName = keyof typeof COMMANDS;
 export type Options = {
   [Name in keyof typeof OPTIONS]?: (typeof OPTIONS)[Name]['type'] extends 'string' ? string : boolean;
 };
@@ -103,14 +87,14 @@ export function parse(argv: string[]): { name: CommandName; args: string[]; opti
   const [given, ...args] = positionals;
   if (options.help || given === 'help') return USAGE;
   if (options.version) return VERSION;
-  const names = Object.keys(ARGUMENTS);
-  const problem = given === undefined ? 'Give a command' : `There is no command ${show(given)}`;
-  demand(names.includes(given), `${problem}. The commands are ${names.join(', ')}.`);
   const name = given as CommandName;
-  const wanted: string[] = ARGUMENTS[name];
+  const problem = given === undefined ? 'Give a command' : `There is no command ${show(given)}`;
+  demand(NAMES.includes(name), `${problem}. The commands are ${NAMES.join(', ')}.`);
+  const [takes, does] = COMMANDS[name];
+  const wanted = takes.split('--')[0].split(' ').filter(Boolean);
   demand(
     args.length >= wanted.filter((word) => word.startsWith('<')).length && args.length <= wanted.length,
-    `The command is: nestjs-tiny-mq ${[name, ...wanted].join(' ')}`,
+    `The command is: nestjs-tiny-mq ${syntaxOf(name)}`,
   );
   for (const [option, value] of Object.entries(options)) demand(value !== '', `--${option} needs a value.`);
   for (const [option, commands] of Object.entries(ONLY_FOR)) {
@@ -126,7 +110,7 @@ export function parse(argv: string[]): { name: CommandName; args: string[]; opti
     name !== 'list' || STATES.some((state) => state === args[1]),
     `The state must be one of ${STATES.join(', ')}.`,
   );
-  demand(!DESTRUCTIVE[name] || options.yes, `${name} removes ${DESTRUCTIVE[name]}. Add --yes to go on.`);
+  demand(!ONLY_FOR.yes.includes(name) || options.yes, `${name} ${does.toLowerCase()}. Add --yes to go on.`);
   demand(name !== 'move' || (options.to && !options.redis), 'move goes from --dir to --to <redis url>.');
   demand(!options.dir || !options.redis, 'Give --dir or --redis, not both.');
   demand(!options.prefix || options.redis || options.to, '--prefix goes with --redis or --to.');

@@ -2,7 +2,7 @@
 import type { GroupSetting } from '../backend/local/controls/group-settings.js';
 import { type Body, type Entry, State } from '../backend/local/entry.js';
 import { storedOf } from '../backend/local/inspect.js';
-import type { QueueContext } from '../backend/local/queue-context.js';
+import type { LocalQueue } from '../backend/local/local-queue.js';
 import type { StoredMessage } from '../backend/message.js';
 import { toWholeMs } from '../backend/redis/limits/group-admin.js';
 import { type Death, toJobDraft, toKeyName } from '../backend/redis/protocol.js';
@@ -24,7 +24,7 @@ function sourceOf(queue: string, id: number | string, publishedAt: number): stri
 }
 
 /** A part was published at the same time as its parent, so it can name that even once it has left the folder. */
-function familyOf({ backlog: { families } }: QueueContext, entry: Entry): object {
+function familyOf({ families }: LocalQueue, entry: Entry): object {
   const { parts, parent } = entry.attributes;
   if (parent) {
     const source = sourceOf(parent.queue, parent.id, entry.publishedAt);
@@ -36,12 +36,12 @@ function familyOf({ backlog: { families } }: QueueContext, entry: Entry): object
   return { tally, waits: entry.awaitsParts, partsToCome: [...families.partsOf(entry)].length };
 }
 
-export function arrivalOf(queue: QueueContext, entry: Entry, body: Body, results?: Results): Arrival {
+export function arrivalOf(queue: LocalQueue, entry: Entry, body: Body, results?: Results): Arrival {
   const source = sourceOf(entry.queue, entry.id, entry.publishedAt);
   return { source, queue: toKeyName(entry.queue), ...contentOf(queue, entry, body, results) };
 }
 
-function contentOf(queue: QueueContext, entry: Entry, body: Body, results?: Results): Content {
+function contentOf(queue: LocalQueue, entry: Entry, body: Body, results?: Results): Content {
   const { time, key = '', keyLost, note } = entry.attributes;
   const group = entry.attributes.group && toKeyName(entry.attributes.group);
   switch (entry.state) {
@@ -60,7 +60,7 @@ function contentOf(queue: QueueContext, entry: Entry, body: Body, results?: Resu
     case State.Schedule: {
       const { cron, timezone, lastAt } = body.details!;
       const times = { cron, timezone, lastAt, nextAt: time, interval: intervalOf(cron!) !== undefined };
-      return { kind: 'schedule', name: toKeyName(key), data: body.payload, ...times };
+      return { kind: 'schedule', name: toKeyName(key), data: body.payload, ranAt: lastAt, ...times };
     }
     default: {
       const steps = results && Array.from(results, ([name, result]) => ({ name: toKeyName(name), result }));

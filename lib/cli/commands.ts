@@ -1,7 +1,7 @@
 import { show } from '../common/describe.js';
 import type { Engine } from '../engine/engine.js';
 import { type Admin, statsOf } from '../queue/admin.js';
-import type { MessageState, QueueStats } from '../types/queue.js';
+import type { MessageState, QueueInfo, QueueStats } from '../types/queue.js';
 import type { CommandName, Options } from './arguments.js';
 import {
   brief,
@@ -16,6 +16,8 @@ import {
 import { publishLines } from './publish-lines.js';
 
 type Command = (engine: Engine, args: string[], options: Options) => Promise<Output>;
+/** Of a queue, or of one of its groups. */
+type Stats = QueueStats & Pick<QueueInfo, 'name'> & Partial<QueueInfo>;
 
 function queueOf({ queues }: Engine, name: string): Admin {
   queues.declare(name);
@@ -33,53 +35,43 @@ function counted(count: number, verb: string, kind: string, [queue, id]: string[
   return { value: count, lines: [`${verb} ${count} message(s).`] };
 }
 
-async function groupStatus(engine: Engine, group: string): Promise<Output> {
-  const value = [];
-  for (const { name } of await engine.status.queueInfos())
-    value.push({ name, ...statsOf(await queueOf(engine, name).counts(group)) });
-  const rows = value.map((stats) => [
-    stats.name,
-    stats.ready,
-    stats.delayed,
-    stats.running,
-    stats.dead,
-    stops(stats).join(', '),
-  ]);
-  return { value, lines: table(['QUEUE', 'READY', 'DELAYED', 'RUNNING', 'DEAD', ''], rows) };
+const COUNT_HEADS = ['QUEUE', 'READY', 'DELAYED', 'RUNNING', 'DEAD'];
+
+function countCells({ name, ready, delayed, running, dead }: Stats): (string | number)[] {
+  return [name, ready, delayed, running, dead];
 }
 
-function stops({ paused, heldUntil }: QueueStats): string[] {
-  return [paused ? 'paused' : [], heldUntil ? `held until ${time(heldUntil)}` : []].flat();
+function notesOn({ paused, heldUntil, stuck, declared = true }: Stats): string {
+  const held = heldUntil && `held until ${time(heldUntil)}`;
+  return [paused && 'paused', held, stuck && `${stuck} stuck`, !declared && 'not declared']
+    .filter(Boolean)
+    .join(', ');
+}
+
+async function groupStatus(engine: Engine, group: string): Promise<Output> {
+  const value: Stats[] = [];
+  for (const { name } of await engine.status.queueInfos())
+    value.push({ name, ...statsOf(await queueOf(engine, name).counts(group)) });
+  const rows = value.map((stats) => [...countCells(stats), notesOn(stats)]);
+  return { value, lines: table([...COUNT_HEADS, ''], rows) };
 }
 
 async function status(engine: Engine, _: string[], { group }: Options): Promise<Output> {
   if (group !== undefined) return groupStatus(engine, group);
   const queues = await engine.status.queueInfos();
-  const rows = queues.map(
-    ({ name, ready, delayed, running, dead, oldestReadyMs, paused, heldUntil, stuck, declared }) => {
-      const notes = [
-        stops({ ready, delayed, running, dead, paused, heldUntil }),
-        stuck > 0 ? `${stuck} stuck` : [],
-        declared ? [] : 'not declared',
-      ]
-        .flat()
-        .join(', ');
-      return [name, ready, delayed, running, dead, ready > 0 ? duration(oldestReadyMs) : '', notes];
-    },
-  );
+  const rows = queues.map((info) => [
+    ...countCells(info),
+    info.ready > 0 ? duration(info.oldestReadyMs) : '',
+    notesOn(info),
+  ]);
   const schedules: string[][] = [];
   for (const { name: queue } of queues) {
     for (const { name, cron, timezone = '', nextAt, data } of await queueOf(engine, queue).schedules()) {
-      schedules.push([
-        queue,
-        name,
-        `${cron} ${timezone}`,
-        time(nextAt),
-        data === undefined ? '' : brief(data),
-      ]);
+      const shown = data === undefined ? '' : brief(data);
+      schedules.push([queue, name, `${cron} ${timezone}`, time(nextAt), shown]);
     }
   }
-  const lines = table(['QUEUE', 'READY', 'DELAYED', 'RUNNING', 'DEAD', 'OLDEST READY', ''], rows);
+  const lines = table([...COUNT_HEADS, 'OLDEST READY', ''], rows);
   if (schedules.length > 0)
     lines.push('', ...table(['QUEUE', 'SCHEDULE', 'CRON', 'NEXT', 'DATA'], schedules));
   return { value: queues, lines: queues.length > 0 ? lines : ['There are no queues.'] };
