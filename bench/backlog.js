@@ -82,7 +82,8 @@ const CONTROLS = {
 /** Microseconds to publish and to handle one of `count` messages that all wait at once. */
 export async function control({ dir, count, kind }) {
   const { mq } = await boot(dir);
-  const start = Date.now() + 1000 + count / 100;
+  // Late enough for a slow run to publish them all before the first is due.
+  const start = Date.now() + 1000 + count / 30;
   const publish = (i) => mq.publish('q', payload(i), CONTROLS[kind](i, count, start));
   const fill = await seconds(() => produce(CONCURRENCY, count, publish));
   if (kind !== 'delayed') return { us: ((fill + (await seconds(() => drain(mq, count)))) * 1e6) / count };

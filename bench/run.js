@@ -18,7 +18,17 @@ const COMPARISONS = [
   ['File backend / BullMQ', 'throughput', 'file', 'bullmq', { producers: 64 }],
   ['File backend, one producer / BullMQ', 'throughput', 'file', 'bullmq', { producers: 1 }],
   ['File backend, 100 kB / BullMQ', 'throughput', 'file', 'bullmq', { producers: 64, bytes: 100_000 }],
-  ['fsync always / synced append', 'throughput', 'file', 'syncedAppend', { producers: 64, fsync: 'always' }],
+  ...Object.entries({ floor: 'floor', SQLite: 'sqlite' }).flatMap(([name, peer]) =>
+    Object.entries({ '100 bytes': undefined, '1 kB': 1000, '100 kB': 100_000 }).map(([size, bytes]) => [
+      `File backend, ${size} / ${name}`,
+      'throughput',
+      'file',
+      peer,
+      { producers: 64, bytes },
+    ]),
+  ),
+  ['File backend, one producer / SQLite', 'throughput', 'file', 'sqlite', { producers: 1 }],
+  ['fsync always / synced floor', 'throughput', 'file', 'floor', { producers: 64, fsync: 'always' }],
   ['Memory backend / fastq', 'throughput', 'memory', 'inFastq', { producers: 64 }],
   ['Contract alone / fastq', 'throughput', 'contractOnly', 'inFastq', { producers: 64 }],
   ['Topics / event emitter', 'throughput', 'topics', 'eventEmitter', {}],
@@ -147,6 +157,17 @@ function measure(file, subject, setup) {
   return subject === 'bullmq' || file === 'redis' || setup.redis ? withRedis(run) : run();
 }
 
+/** better-sqlite3 is native code, and installing the benchmark runs no script that would build it. */
+async function hasSqlite() {
+  try {
+    const { default: Database } = await import('better-sqlite3');
+    new Database(':memory:').close();
+    return true;
+  } catch {
+    return false;
+  }
+}
+
 const format = (value) => value.toLocaleString('en', { maximumSignificantDigits: 3 });
 const median = (values) => quantile(values, 0.5);
 const spread = (values) => `${format(Math.min(...values))} to ${format(Math.max(...values))}`;
@@ -162,6 +183,12 @@ console.log(
 );
 
 for (const [title, file, ours, peer, setup] of chosen(COMPARISONS)) {
+  if (peer === 'sqlite' && !(await hasSqlite())) {
+    console.log(
+      `${title}: skipped, since SQLite is not built. Run: npm rebuild better-sqlite3 --prefix bench`,
+    );
+    continue;
+  }
   const pairs = [];
   while (pairs.length < ROUNDS)
     pairs.push([await measure(file, ours, setup), await measure(file, peer, setup)]);

@@ -16,6 +16,8 @@ import {
   throughput,
 } from './support.js';
 
+const NEWLINE = 0x0a;
+
 const tally = new Tally();
 const handle = async () => tally.count();
 
@@ -36,21 +38,59 @@ export async function bullmq(setup) {
   return { rate };
 }
 
-/** The floor for any synced queue: no checksum, no start mark, no completion, no handler. */
-export function syncedAppend({ dir, producers }) {
-  const fd = openSync(join(dir, 'lines.jsonl'), 'a');
-  let [lines, waiters] = ['', []];
-  const commit = () => {
-    writeSync(fd, lines);
-    fdatasyncSync(fd);
-    for (const resolve of waiters) resolve(tally.count());
-    [lines, waiters] = ['', []];
+/**
+ * Gives a `publish` that passes the items of one turn to `commit` together, as the file backend does, and then
+ * resolves.
+ */
+function batched(commit) {
+  const items = [];
+  let committed;
+  return (item) => {
+    if (items.push(item) === 1) committed = Promise.resolve().then(() => commit(items.splice(0)));
+    return committed;
   };
-  return throughput(tally, producers, (i) => {
-    if (waiters.length === 0) queueMicrotask(commit);
-    lines += `${JSON.stringify(payload(i))}\n`;
-    return new Promise((resolve) => waiters.push(resolve));
+}
+
+/** What any queue on a disk must do: stringify, write and parse. No checksum, start mark or completion. */
+export function floor({ dir, producers, bytes, fsync }) {
+  const fd = openSync(join(dir, 'lines.jsonl'), 'a');
+  // Joining the lines as strings would copy a large payload once more.
+  const buffer = Buffer.alloc(producers * ((bytes ?? 0) + 200));
+  const publish = batched((lines) => {
+    let length = 0;
+    for (const line of lines) {
+      length += buffer.write(line, length);
+      buffer[length++] = NEWLINE;
+    }
+    writeSync(fd, buffer, 0, length);
+    if (fsync === 'always') fdatasyncSync(fd);
+    for (const line of lines) void handle(JSON.parse(line));
   });
+  const make = payloadOf(bytes);
+  return throughput(tally, producers, (i) => publish(JSON.stringify(make(i))));
+}
+
+/**
+ * plainjob sets WAL mode and `synchronous = NORMAL`, which like `fsync: 'interval'` survives a kill but not a
+ * power cut. It gets one transaction for each turn's publishes, and polls as often as a timer can.
+ */
+export async function sqlite({ dir, producers, bytes }) {
+  const { default: Database } = await import('better-sqlite3');
+  const { better, defineQueue, defineWorker } = await import('plainjob');
+  const logger = { ...console, debug() {} };
+  const database = new Database(join(dir, 'queue.db'));
+  // As the file backend owns its folder. This spares each transaction its file locks.
+  database.pragma('locking_mode = EXCLUSIVE');
+  const queue = defineQueue({ connection: better(database), logger });
+  // One worker, since each call blocks the thread and more would only poll. The option is spelled so.
+  void defineWorker('q', ({ data }) => handle(JSON.parse(data)), {
+    queue,
+    logger,
+    pollIntervall: 1,
+  }).start();
+  const publish = batched((payloads) => queue.addMany('q', payloads));
+  const make = payloadOf(bytes);
+  return throughput(tally, producers, (i) => publish(make(i)));
 }
 
 export function inFastq({ producers }) {
