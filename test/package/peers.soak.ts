@@ -1,5 +1,5 @@
 // Part of `npm run soak install`, which CI runs too.
-import { afterAll, beforeAll, describe, expect, it, jest } from '@jest/globals';
+import { beforeAll, describe, expect, it, jest } from '@jest/globals';
 import { existsSync, readFileSync, realpathSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { tempDir } from '../support/app.js';
@@ -11,10 +11,10 @@ import {
   install,
   installWithPnpm,
   node,
+  packedWorkshop,
   pinned,
   TIMEOUT_MS,
   tool,
-  Workshop,
 } from './workshop.js';
 
 jest.setTimeout(TIMEOUT_MS);
@@ -22,13 +22,7 @@ jest.setTimeout(TIMEOUT_MS);
 const NEST = ['@nestjs/common', '@nestjs/core', '@nestjs/platform-express'];
 const OLDER_PEERS = ['bullmq@5.81.6', 'ioredis@4.31.0', '@bull-board/api@8.6.1'];
 
-let workshop: Workshop;
-let tarball: string;
-beforeAll(async () => {
-  workshop = new Workshop();
-  tarball = await workshop.pack();
-});
-afterAll(() => workshop.remove());
+const workshop = packedWorkshop();
 
 /** Each package in the application's lockfile, as `name@version`. */
 const LOCKED = {
@@ -64,7 +58,7 @@ describe.each([
 
   it('gains only the package and its dependencies, and runs on the file backend', async () => {
     const before = LOCKED[manager](app);
-    await add(app, tarball);
+    await add(app, workshop.tarball);
     const after = LOCKED[manager](app);
     expect(after).toEqual(expect.arrayContaining([...before, ...OLDER_PEERS]));
     const added = after.filter((spec) => !before.includes(spec)).map((spec) => spec.replace(/(.)@.*/, '$1'));

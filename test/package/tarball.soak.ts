@@ -1,24 +1,28 @@
 // Part of `npm run soak install`, which CI runs too.
-import { afterAll, beforeAll, describe, expect, it, jest } from '@jest/globals';
+import { beforeAll, describe, expect, it, jest } from '@jest/globals';
 import { build } from 'esbuild';
 import { existsSync, readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { tempDir } from '../support/app.js';
 import { freePort } from '../support/redis-server.js';
-import { documentedInstall, install, node, pinned, run, TIMEOUT_MS, tool, Workshop } from './workshop.js';
+import {
+  documentedInstall,
+  install,
+  node,
+  packedWorkshop,
+  pinned,
+  run,
+  TIMEOUT_MS,
+  tool,
+} from './workshop.js';
 
 jest.setTimeout(TIMEOUT_MS);
 
 const NEST = ['@nestjs/common', '@nestjs/core'];
 const OPTIONAL_PEERS = ['bullmq', 'ioredis', '@bull-board/api', '@bull-board/nestjs', '@opentelemetry/api'];
 
-let workshop: Workshop;
-let tarball: string;
-beforeAll(async () => {
-  workshop = new Workshop();
-  tarball = await workshop.pack();
-});
-afterAll(() => workshop.remove());
+const workshop = packedWorkshop();
+const { tarball } = workshop;
 
 describe('the tarball', () => {
   it('holds the built library and its manual, and nothing else', async () => {

@@ -1,3 +1,4 @@
+import { afterAll, beforeAll } from '@jest/globals';
 import { execFile } from 'node:child_process';
 import { cpSync, mkdtempSync, readFileSync, realpathSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
@@ -6,6 +7,7 @@ import { fileURLToPath } from 'node:url';
 
 export const ROOT = fileURLToPath(new URL('../..', import.meta.url));
 export const TIMEOUT_MS = 600_000;
+const MANIFEST = JSON.parse(readFileSync(join(ROOT, 'package.json'), 'utf8'));
 
 /** Gives all that the program printed. Rejects if it fails, or does not end by itself. */
 export function run(cwd: string, program: string, ...args: string[]) {
@@ -59,17 +61,13 @@ export function pinned(folder: string, ...names: string[]) {
 export class Workshop {
   readonly dir = realpathSync(mkdtempSync(join(tmpdir(), 'tinymq-package-')));
   readonly source = join(this.dir, 'source');
+  /** Where `npm pack` puts it. */
+  readonly tarball = join(this.dir, `${MANIFEST.name}-${MANIFEST.version}.tgz`);
 
   constructor() {
     const filter = (path: string) => !['node_modules', '.git', '.tinymq'].includes(basename(path));
     cpSync(ROOT, this.source, { recursive: true, filter });
     symlinkSync(join(ROOT, 'node_modules'), join(this.source, 'node_modules'));
-  }
-
-  async pack() {
-    await run(this.source, 'npm', 'pack', '--ignore-scripts', '--pack-destination', this.dir);
-    const { name, version } = JSON.parse(readFileSync(join(ROOT, 'package.json'), 'utf8'));
-    return join(this.dir, `${name}-${version}.tgz`);
   }
 
   /** Commits the copy, which leaves dist out, and gives its URL. */
@@ -94,4 +92,14 @@ export class Workshop {
   remove() {
     rmSync(this.dir, { recursive: true, force: true });
   }
+}
+
+/** A workshop for all the tests of a file, with the tarball packed before the first. */
+export function packedWorkshop() {
+  const workshop = new Workshop();
+  beforeAll(() =>
+    run(workshop.source, 'npm', 'pack', '--ignore-scripts', '--pack-destination', workshop.dir),
+  );
+  afterAll(() => workshop.remove());
+  return workshop;
 }
