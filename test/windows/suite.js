@@ -90,6 +90,7 @@ for (const fsync of ['interval', 'always']) {
       'log',
       'newest-segment',
       'queues.json',
+      'reserve',
       'sets',
     ]);
   });
