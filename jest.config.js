@@ -12,7 +12,7 @@ const shared = {
 
 const named = (name) => ({ displayName: name, globals: { PROJECT: name } });
 
-export default {
+const config = {
   testTimeout: 30_000,
   // Tests often wait for a timer or another process, so three workers keep two cores busy.
   maxWorkers: 3,
@@ -32,3 +32,14 @@ export default {
     },
   ],
 };
+
+export default config;
+
+/** The tests in some folders of test/, on one backend. On Windows, Jest misreads a `{a,b}` after a slash. */
+export function onlyOn(backend, folders, leftOut = []) {
+  const testMatch = [
+    ...folders.map((folder) => `<rootDir>/test/${folder}/*.spec.ts`),
+    ...leftOut.map((file) => `!**/test/${file}.spec.ts`),
+  ];
+  return { ...config, projects: [{ ...config.projects[0], testMatch, globals: { ONLY_BACKEND: backend } }] };
+}

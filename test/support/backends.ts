@@ -1,10 +1,9 @@
 import { beforeEach, describe } from '@jest/globals';
 import { fileBackend, memoryBackend, type TinyMqBackend, type TinyMqOptions } from '../../lib/index.js';
 import { boot, type Setup, tempDir } from './app.js';
+import { ONLY_BACKEND } from './programs.js';
 
-/** Set by `npm run test:fast`. */
-const { MEMORY_ONLY } = globalThis as { MEMORY_ONLY?: boolean };
-const withRedis = MEMORY_ONLY ? undefined : await import('./redis.js');
+const withRedis = ONLY_BACKEND ? undefined : await import('./redis.js');
 
 interface Subject {
   name: string;
@@ -39,7 +38,7 @@ export function eachBackend(
     beforeEach(() => void (backend = subject.fresh()));
     suite({ ...subject, boot: (options, setup) => boot({ backend, ...options }, setup) });
   };
-  for (const subject of MEMORY_ONLY ? subjects.slice(0, 1) : subjects) {
+  for (const subject of subjects.filter(({ name }) => name.startsWith(ONLY_BACKEND ?? ''))) {
     describe(`${title} (${subject.name})`, () => declare(subject));
   }
   withRedis?.describeWithRedis(`${title} (redis)`, (redis) =>

@@ -2,6 +2,9 @@ import { describe, it } from '@jest/globals';
 import { accessSync, constants } from 'node:fs';
 import { delimiter, join } from 'node:path';
 
+/** Set by `npm run test:fast` and `npm run test:files`, which need no Redis. */
+export const { ONLY_BACKEND } = globalThis as { ONLY_BACKEND?: 'memory' | 'file' };
+
 export interface Program {
   name: string;
   /** Where it is, or `undefined` if it is not installed. */

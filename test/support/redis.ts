@@ -3,7 +3,7 @@ import { Redis } from 'ioredis';
 import { redisBackend, type RedisBackendOptions } from '../../lib/backend/redis/index.js';
 import type { TinyMqOptions } from '../../lib/index.js';
 import { boot, cleanUp } from './app.js';
-import { describeWith } from './programs.js';
+import { describeWith, ONLY_BACKEND } from './programs.js';
 import { redisProgram, RedisServer } from './redis-server.js';
 
 /** A plain client, for looking at what is stored. It closes after the test. */
@@ -37,6 +37,7 @@ class SharedRedis {
 
 /** A suite whose tests share one server. */
 export function describeWithRedis(title: string, suite: (redis: SharedRedis) => void) {
+  if (ONLY_BACKEND) return;
   describeWith(redisProgram, title, () => {
     const redis = new SharedRedis();
     let tests = 0;

@@ -1,3 +1,4 @@
+import { sep } from 'node:path';
 import type { TinyMqBackend } from '../../lib/backend/backend.js';
 import { type Disk, realDisk } from '../../lib/backend/file/disk.js';
 import { FileStorage } from '../../lib/backend/file/file-storage.js';
@@ -23,11 +24,18 @@ export interface RigOptions {
   flushIntervalMs?: number;
 }
 
+/** A simulated disk knows only these, and Windows takes them too. */
+const withSlashes = (argument: unknown) =>
+  typeof argument === 'string' ? argument.replaceAll(sep, '/') : argument;
+
 /** The engine over the file backend, on any disk, with small segments and a clock that stands still. */
 export async function openRig(options: RigOptions) {
   const { dir = '/data', fsync = 'interval', segmentBytes = 600, queues, pools, now = START } = options;
   // The library copies a disk's members, which would leave a class's methods behind.
-  const calls = Object.keys(realDisk).map((call) => [call, (...args) => options.disk[call](...args)]);
+  const calls = Object.keys(realDisk).map((call) => [
+    call,
+    (...args) => options.disk[call](...args.map(withSlashes)),
+  ]);
   const disk = Object.fromEntries(calls) as Disk;
   const reserveBytes = Math.min(segmentBytes / 2, 2000);
   const clock = new ManualClock(now);
