@@ -2,6 +2,7 @@ import { expect, it } from '@jest/globals';
 import { rmSync } from 'node:fs';
 import { fileBackend } from '../../lib/index.js';
 import { boot, cleanUp, tempDir, until } from '../support/app.js';
+import { onUnix } from '../support/programs.js';
 import { openRig } from '../support/rig.js';
 import { SimDisk } from '../support/sim-disk.js';
 
@@ -47,7 +48,8 @@ it('is down while the changes to a set cannot be stored', async () => {
   expect(await mq.health()).toEqual({ status: 'up' });
 });
 
-it('is down once the folder is deleted, and the boot has named that folder', async () => {
+// Windows does not let the lock be deleted.
+onUnix().it('is down once the folder is deleted, and the boot has named that folder', async () => {
   const dir = tempDir();
   const { mq, infos } = await boot({ backend: fileBackend({ dir }) });
   expect(infos).toEqual([expect.stringContaining(`the new folder ${JSON.stringify(dir)}`)]);

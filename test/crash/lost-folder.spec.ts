@@ -49,15 +49,16 @@ unix.each(['interval', 'always'] as const)('an application with fsync %s', (fsyn
     const { app, mq, set, seen, eventsOf } = await open(dir, { fsync });
     await mq.publish('q', 2);
     harm(join(dir, name));
-    const left = fs
-      .readdirSync(join(dir, '..'), { recursive: true })
-      .filter((path) => !/lock/.test(`${path}`));
+    const everything = () => fs.readdirSync(join(dir, '..'), { recursive: true }) as string[];
+    // Only Linux can follow a folder that has moved, to remove the lock from it.
+    const stays = (path: string) => process.platform !== 'linux' && path.startsWith('data.old/');
+    const left = everything().filter((path) => !/lock/.test(path) || stays(path));
     await seen('error');
     expect(eventsOf('error')).toMatchObject([{ error: LOST }]);
     await expect(mq.publish('q', 3)).rejects.toMatchObject(LOST);
     await expect(set.claim('3')).rejects.toMatchObject(LOST);
     await app.close();
-    expect(fs.readdirSync(join(dir, '..'), { recursive: true })).toEqual(left);
+    expect(everything()).toEqual(left);
   });
 
   it('notices before its next write, when its event loop was blocked', async () => {

@@ -32,7 +32,7 @@ afterEach(async () => {
   for (const lock of locks.splice(0)) await lock.release();
 });
 
-afterAll(() => fs.rmSync(root, { recursive: true, force: true }));
+afterAll(() => fs.rmSync(root, { recursive: true, force: true, maxRetries: 5 }));
 
 function folder(prefix = 'data-') {
   return fs.mkdtempSync(join(root, prefix));

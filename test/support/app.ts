@@ -28,7 +28,8 @@ export function cleanUp(action: () => unknown) {
 
 export function tempDir() {
   const dir = mkdtempSync(join(tmpdir(), 'tinymq-'));
-  cleanUp(() => rmSync(dir, { recursive: true, force: true }));
+  // On Windows, a process that has just been killed may still hold a file.
+  cleanUp(() => rmSync(dir, { recursive: true, force: true, maxRetries: 5 }));
   return dir;
 }
 
