@@ -1,11 +1,9 @@
 // An empty queue leaves nothing in the log. So `queues.json` names those that the application declared at
 // its last boot, by which a guest knows them while it is stopped. It is a hint, and is never synced.
-import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import * as check from '../../common/check.js';
-import { quietly } from './disk.js';
+import { quietly, readText } from './disk.js';
 import type { Hints } from './hints.js';
-import { refuseForeignLink } from './permissions.js';
 
 const NAME = 'queues.json';
 const VERSION = 1;
@@ -21,12 +19,8 @@ export class DeclaredQueues {
     private readonly hints: Hints,
   ) {
     quietly(() => {
-      const path = declaredQueuesPath(dir);
-      refuseForeignLink(path);
-      const { version, queues } = JSON.parse(readFileSync(path, 'utf8')) as {
-        version: number;
-        queues: string[];
-      };
+      const text = readText(declaredQueuesPath(dir));
+      const { version, queues } = JSON.parse(text) as { version: number; queues: string[] };
       check.listOf(check.name)(queues, NAME);
       if (version === VERSION) this.names = new Set(queues);
     });

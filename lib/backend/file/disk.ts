@@ -116,19 +116,29 @@ export async function withFile<T>(
   }
 }
 
+/** Closes `fd` after `use`, which is synchronous. */
+export function thenClose<T>(disk: Disk, fd: number, use: (fd: number) => T): T {
+  try {
+    return use(fd);
+  } finally {
+    disk.close(fd);
+  }
+}
+
+export function readText(path: string): string {
+  refuseForeignLink(path);
+  return fs.readFileSync(path, 'utf8');
+}
+
 /** Replaces a small file, without a sync. For hints that the folder can do without, so it only tells if it did. */
 export function writeHint(disk: Disk, path: string, text: string): boolean {
-  const written = quietly(() => {
-    const bytes = Buffer.from(text);
-    const fd = disk.open(path, 'w+');
-    try {
-      writeAll(disk, fd, bytes, bytes.length, 0);
-    } finally {
-      disk.close(fd);
-    }
+  const bytes = Buffer.from(text);
+  try {
+    thenClose(disk, disk.open(path, 'w+'), (fd) => writeAll(disk, fd, bytes, bytes.length, 0));
     return true;
-  });
-  return written ?? false;
+  } catch {
+    return false;
+  }
 }
 
 /** Has `write` fill a draft, which then takes the file's place. So the file is whole after any crash. */

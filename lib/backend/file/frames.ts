@@ -93,12 +93,9 @@ export class FrameWriter {
   }
 
   end(): void {
-    this.view.setUint32(this.frameStart + 6, this.used - this.frameStart, true);
-    this.view.setUint32(
-      this.frameStart + 2,
-      checksum(this.view, this.frameStart + CHECKED_FROM, this.used),
-      true,
-    );
+    const { view, frameStart, used } = this;
+    view.setUint32(frameStart + 6, used - frameStart, true);
+    view.setUint32(frameStart + 2, checksum(view, frameStart + CHECKED_FROM, used), true);
   }
 
   flush(): void {

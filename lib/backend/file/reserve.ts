@@ -7,10 +7,10 @@
 //   below its floor   only removals, outcomes and compaction
 import { randomBytes } from 'node:crypto';
 import { join } from 'node:path';
-import { codeOf, isDiskFull } from '../../common/describe.js';
+import { isDiskFull } from '../../common/describe.js';
 import type { TinyMqError } from '../../common/errors.js';
 import type { Room } from '../local/message-log.js';
-import { type Disk, quietly, realDisk, storageError, writeAll } from './disk.js';
+import { type Disk, quietly, realDisk, storageError, thenClose, unlessMissing, writeAll } from './disk.js';
 
 /** The unit of the reserve's margins. That of an empty log holds two. */
 const BASE_BYTES = 256 * 1024;
@@ -154,19 +154,11 @@ export class Reserve implements Room {
   /** The file is not kept open, so that deleting it by hand frees its room. */
   private using<T>(use: (fd: number) => T, create = false): T {
     const { disk, path } = this;
-    let fd: number;
+    const open = (): number => disk.open(path, 'r+');
     this.size = 0;
-    try {
-      fd = disk.open(path, 'r+');
-    } catch (error) {
-      if (!create || codeOf(error) !== 'ENOENT') throw error;
-      fd = disk.open(path, 'w+');
-    }
-    try {
+    return thenClose(disk, create ? (unlessMissing(open) ?? disk.open(path, 'w+')) : open(), (fd) => {
       this.size = disk.size(fd);
       return use(fd);
-    } finally {
-      disk.close(fd);
-    }
+    });
   }
 }

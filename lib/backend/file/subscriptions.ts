@@ -1,6 +1,5 @@
 // Durable subscriptions follow the application's code. This record of them is for when it is not running:
 // a guest publishes to topics by it, and the move to Redis takes it along.
-import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import * as check from '../../common/check.js';
 import { show } from '../../common/describe.js';
@@ -8,8 +7,7 @@ import { DataFormatError } from '../../common/errors.js';
 import { Turns } from '../../common/runtime/promises.js';
 import { type Cancel, realTimer } from '../../common/runtime/time.js';
 import { type Host, Phase, type TopicBus } from '../backend.js';
-import { replaceFile, storageError, unlessMissing, writeAll } from './disk.js';
-import { refuseForeignLink } from './permissions.js';
+import { readText, replaceFile, storageError, unlessMissing, writeAll } from './disk.js';
 import type { Folder } from './salvage.js';
 
 const NAME = 'subscriptions.json';
@@ -21,11 +19,10 @@ export type Subscriptions = Map<string, readonly string[]>;
 
 export const subscriptionsPath = (dir: string): string => join(dir, NAME);
 
-function readText(dir: string): string | undefined {
+function readRecord(dir: string): string | undefined {
   const path = subscriptionsPath(dir);
   try {
-    refuseForeignLink(path);
-    return unlessMissing(() => readFileSync(path, 'utf8'));
+    return unlessMissing(() => readText(path));
   } catch (error) {
     throw storageError('read', path, error);
   }
@@ -33,7 +30,7 @@ function readText(dir: string): string | undefined {
 
 /** Gives nothing if no application has recorded any. */
 export function readSubscriptions(dir: string): Subscriptions | undefined {
-  const text = readText(dir);
+  const text = readRecord(dir);
   if (text === undefined) return undefined;
   try {
     const { version, subscriptions } = JSON.parse(text) as {
@@ -102,7 +99,7 @@ export class SubscriptionRecord {
   private async write(): Promise<void> {
     const { dir, disk } = this.folder;
     this.waiting = false;
-    const old = readText(dir);
+    const old = readRecord(dir);
     const text = `${JSON.stringify({ version: VERSION, subscriptions: [...this.current] })}\n`;
     if (old === text || (old === undefined && this.current.size === 0)) return;
     const [path, bytes] = [subscriptionsPath(dir), Buffer.from(text)];

@@ -158,11 +158,9 @@ async function isAbstractAlive(dir: OpenDir, name: string): Promise<boolean> {
 }
 
 function networkNamespace(): string {
-  let identity = newId();
-  quietly(() => {
-    identity =
-      fs.readFileSync('/proc/sys/kernel/random/boot_id', 'latin1') + fs.readlinkSync('/proc/self/ns/net');
-  });
+  const boot = quietly(() => fs.readFileSync('/proc/sys/kernel/random/boot_id', 'latin1'));
+  const namespace = quietly(() => fs.readlinkSync('/proc/self/ns/net'));
+  const identity = boot && namespace ? boot + namespace : newId();
   return createHash('sha256').update(identity).digest('hex').slice(0, 8);
 }
 

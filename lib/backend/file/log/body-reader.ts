@@ -26,7 +26,7 @@ export class BodyReader {
     } catch (error) {
       throw storageError('read', segment.path, error);
     }
-    segment.damaged = true;
+    segment.unwanted = true;
     const span = { start: offset, end: offset + size };
     void this.salvages.take(() => setAside(this.folder, segment.path, span, false));
     return undefined;

@@ -38,7 +38,6 @@ export class Compactor {
   private squeezeUpTo = 0;
   private poked = false;
   private failing = false;
-  private droppingSets = false;
   private stopped = false;
 
   constructor(
@@ -101,12 +100,6 @@ export class Compactor {
     }
   }
 
-  /** Removes the segments that hold records of sets, except the newest, and all before them. */
-  dropSetRecords(): Promise<void> {
-    this.droppingSets = true;
-    return this.run();
-  }
-
   async stop(): Promise<void> {
     this.stopped = true;
     this.cancelTimer?.();
@@ -127,9 +120,7 @@ export class Compactor {
         await this.rewrite([]);
       }
       const oldest = this.oldest();
-      const unwanted = segments
-        .slice(0, -1)
-        .some(({ damaged, holdsSets }) => damaged || (holdsSets && this.droppingSets));
+      const unwanted = segments.slice(0, -1).some((segment) => segment.unwanted);
       if (!oldest || !(unwanted || squeezing || this.excess(START_RATIO) > 0)) return;
       await this.evacuate(oldest);
       if (oldest.liveBytes > 0) return;

@@ -166,9 +166,10 @@ export class FileLog implements MessageLog {
     const liveBytes = upToLast.reduce((sum, segment) => sum + segment.liveBytes, 0);
     if (upToLast.length === 0 || liveBytes > MAX_REWRITE_AT_CLOSE) return;
     this.mustRoll = true;
+    for (const segment of upToLast) segment.unwanted ||= segment.holdsSets;
     // The committer reports a failed write.
     await this.sets.sync().then(
-      () => this.compactor.dropSetRecords(),
+      () => this.compactor.run(),
       () => {},
     );
     this.mustRoll = false;

@@ -162,13 +162,13 @@ async function salvage(folder: Folder, segment: Segment, spans: Span[]): Promise
     if (torn) segment.size = span.start;
     if (!(await setAside(folder, path, span, torn))) continue;
     if (torn) await withFile(folder.disk, path, 'r+', (fd) => folder.disk.truncate(fd, span.start));
-    else segment.damaged = true;
+    else segment.unwanted = true;
   }
 }
 
 /** The report is repeated at each boot until `before`, the segment that the loss follows, is compacted. */
 function reportMissing({ reporter }: Folder, before: Segment, what: string): void {
-  before.damaged = true;
+  before.unwanted = true;
   const error = new StorageError(
     'The records there are lost. Check the disk, and how the folder was copied.',
   );

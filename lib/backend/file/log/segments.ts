@@ -15,8 +15,8 @@ export class Segment {
   liveBytes = 0;
   /** The id of each `Put`, for compaction to find the entries by. */
   readonly ids: number[] = [];
-  /** Holds bytes that have been set aside, and would be reported again at each boot. */
-  damaged = false;
+  /** It is to go however little room that frees, such as for damage that each boot would report again. */
+  unwanted = false;
   /** Holds records of sets, which a release that reads only format 1 refuses. */
   holdsSets = false;
   /** A crash or a full disk can leave a file without its header, which bounds the ids in use. */

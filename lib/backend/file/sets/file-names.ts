@@ -23,10 +23,16 @@ export function hintOf(name: string): string {
   return (name.toLowerCase().match(/[a-z0-9]+/g) ?? ['set']).join('-').slice(0, 40);
 }
 
-/** Whether no set would ever read a file of this name. Hidden files are the system's or an editor's. */
+/** The listed name of the set whose text file or journal this is, if any. */
+function setOf(file: string): string | undefined {
+  const stem = (JOURNAL.exec(file) ?? /^(.+)\.txt$/.exec(file))?.[1] ?? '';
+  if (PLAIN.test(stem)) return stem;
+  return NAMED_BY_STEM.test(`\0${stem}`) ? `\0${stem}` : undefined;
+}
+
+/** Whether no set would ever use a file of this name. Hidden files are the system's or an editor's. */
 export function isStray(file: string): boolean {
-  const stem = (JOURNAL.exec(file) ?? /^(.+)\.(?:txt|tmp)$/.exec(file))?.[1] ?? '';
-  return !file.startsWith('.') && !PLAIN.test(stem) && !NAMED_BY_STEM.test(`\0${stem}`);
+  return !file.startsWith('.') && !setOf(file.replace(/\.tmp$/, '.txt'));
 }
 
 /** The name under which `storedSets` lists a set. */
@@ -37,11 +43,7 @@ export function listedName(name: string): string {
 /** The sets that have a file in a data folder. */
 export function storedSets(dataDir: string): string[] {
   const dir = join(dataDir, 'sets');
-  const stems = (existsSync(dir) ? readdirSync(dir) : []).flatMap(
-    (file) => (JOURNAL.exec(file) ?? /^(.+)\.txt$/.exec(file))?.[1] ?? [],
-  );
-  const names = [...new Set(stems)].map((stem) => (PLAIN.test(stem) ? stem : `\0${stem}`));
-  return names.filter((name) => listedName(name) === name);
+  return existsSync(dir) ? [...new Set(readdirSync(dir).flatMap((file) => setOf(file) ?? []))] : [];
 }
 
 /** The numbers of a set's journals among the files of a folder, oldest first. */
