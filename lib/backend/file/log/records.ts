@@ -29,7 +29,7 @@ export const Type = {
   /**
    * An entry, whole, which replaces any earlier one with its id: a `Mark`'s body, f64 `publishedAt`, and four
    * texts. They are the queue; the other `Attributes`; the `Meta`, with the `Details` as its `notes`; and the
-   * payload. The middle two are empty if they have nothing to say.
+   * payload, as common/codec writes it. The middle two are empty if they have nothing to say.
    */
   Put: 2,
   /** An entry's new state: f64 id, u8 state, u32 attempts, u32 crashes, f64 time. */
