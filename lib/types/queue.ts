@@ -281,6 +281,8 @@ export interface ScheduleInfo<T = unknown> extends ScheduleOptions<T> {
   name: string;
   /** Epoch milliseconds. */
   nextAt: number;
+  /** Once it has fired: the time for which its last run was planned. */
+  lastAt?: number;
 }
 
 /** What `consume` returns. */

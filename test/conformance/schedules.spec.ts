@@ -44,6 +44,24 @@ eachBackend('schedules', ({ boot, persistent }) => {
     await expect(mq.unschedule('a', '@declared')).rejects.toMatchObject({ code: 'INVALID_OPTION' });
   });
 
+  it('tells the last run, which a change of times and a restart keep', async () => {
+    const options = { queues: { q: {} } };
+    const { mq, app } = await boot(options);
+    await mq.schedule('q', 'unfired', { cron: '@every 1d' });
+    await mq.schedule('q', 's', { cron: '* * * * * *' });
+    const fired = gate<number>();
+    const runs: number[] = [];
+    mq.consume('q', ({ publishedAt }) => fired.open(runs.push(publishedAt)));
+    await fired.opened;
+    await mq.schedule('q', 's', { cron: '@every 2d' });
+    await mq.idle();
+    const lastRuns = async (of: typeof mq) => (await of.schedules('q')).map(({ lastAt }) => lastAt);
+    expect(await lastRuns(mq)).toEqual([runs.at(-1), undefined]);
+    if (!persistent) return;
+    await app.close();
+    expect(await lastRuns((await boot(options)).mq)).toEqual([runs.at(-1), undefined]);
+  });
+
   it('fails the boot for a declared schedule whose data cannot be stored', async () => {
     const { setup } = workers({ schedule: { cron: '@daily', data: () => {} } });
     await expect(boot({}, setup)).rejects.toThrow('is a function');

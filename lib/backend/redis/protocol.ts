@@ -90,6 +90,8 @@ export interface Schedule {
   /** The times for which the next run and the one before it were planned. */
   readonly nextAt: string;
   readonly lastAt?: string;
+  /** The `lastAt` of a real run. An interval that has not fired yet has its start as `lastAt`. */
+  readonly ranAt?: string;
 }
 
 /** A draft as the script reads it. */

@@ -55,9 +55,10 @@ export class Schedules {
     const infos = this.entries().flatMap((entry) => {
       const body = backlog.load(entry);
       if (!body) return [];
-      const { cron, timezone } = body.details!;
+      const { cron, timezone, lastAt } = body.details!;
+      const times = { nextAt: entry.attributes.time, ...(lastAt && { lastAt }) };
       const data = store.serializer.unpack(body.payload);
-      return { name: entry.attributes.key!, cron: cron!, timezone, data, nextAt: entry.attributes.time };
+      return { name: entry.attributes.key!, cron: cron!, timezone, data, ...times };
     });
     return infos.sort((a, b) => (a.name < b.name ? -1 : 1));
   }

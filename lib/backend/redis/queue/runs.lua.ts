@@ -26,7 +26,7 @@ local function fire(q, run)
     call('HSET', q[id], 'timestamp', run.plannedAt, 'run', run.name)
   end
   bull.updateJobScheduler(q, { freeTime(q, run), run.name, '', runOptions(), now, q[''], ahead }, q[ahead])
-  call('HSET', key, 'lastId', id)
+  call('HSET', key, 'lastId', id, 'ranAt', run.plannedAt)
   notePlan(q, run.name, run.plannedAt)
   return adds
 end

@@ -44,7 +44,7 @@ local function readSchedule(q, name)
   local stored = record(call('HGETALL', scheduleKey(q, name)))
   return {
     name = name, cron = stored.pattern, timezone = stored.tz, data = stored.data or '{}',
-    nextAt = time, lastAt = stored.lastAt,
+    nextAt = time, lastAt = stored.lastAt, ranAt = stored.ranAt or stored.lastId and stored.lastAt,
   }
 end
 
@@ -68,8 +68,10 @@ local function plan(q, op, schedule, replacedAt)
   local times = { name = 'message', pattern = schedule.cron, tz = schedule.timezone }
   local args = { freeTime(q, op, replacedAt), times, op.name, schedule.data, {}, runOptions(), now, q[''] }
   local lastId = call('HGET', scheduleKey(q, op.name), 'lastId')
+  local ranAt = (readSchedule(q, op.name) or schedule).ranAt
   if type(bull.addJobScheduler(q, args)) == 'number' then error('the next run of the schedule has begun already', 0) end
   if lastId then call('HSET', scheduleKey(q, op.name), 'lastId', lastId) end
+  if ranAt then call('HSET', scheduleKey(q, op.name), 'ranAt', ranAt) end
   register(q)
   notePlan(q, op.name, schedule.lastAt)
   notify({ type = 'planned', queue = q.name, at = args[1] })

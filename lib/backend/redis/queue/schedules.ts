@@ -62,8 +62,9 @@ export class RedisSchedules {
 
   async list(): Promise<ScheduleInfo[]> {
     const stored = await this.readAll(false);
-    const infos = stored.map(({ name, cron, timezone, data, nextAt }) => {
-      return { name: fromKeyName(name), cron, timezone, data: decode(data), nextAt: Number(nextAt) };
+    const infos = stored.map(({ name, cron, timezone, data, nextAt, ranAt }) => {
+      const times = { nextAt: Number(nextAt), ...(ranAt && { lastAt: Number(ranAt) }) };
+      return { name: fromKeyName(name), cron, timezone, data: decode(data), ...times };
     });
     return infos.sort((a, b) => (a.name < b.name ? -1 : 1));
   }
