@@ -1,10 +1,10 @@
 import type { JobStatus, QueueJob, QueueJobJson } from '@bull-board/api/typings/app';
 import { traceOf } from '../common/describe.js';
-import { UnsupportedFeatureError } from '../common/errors.js';
 import type { Admin } from '../queue/admin.js';
-import { optionsOf } from '../queue/publish-options.js';
 import type { MessageInfo, MessageState } from '../types/queue.js';
 import { displayable } from './displayable.js';
+import { type JobForm, toFormOptions } from './job-form.js';
+import { refuse } from './refusals.js';
 
 /** The board's word for each state, in the order of its tabs. */
 export const STATUSES = {
@@ -15,34 +15,42 @@ export const STATUSES = {
   delayed: 'delayed',
 } as const satisfies Record<MessageState, JobStatus>;
 
-/** Answers an action that the board offers for every queue. The board shows the message. */
-export function refuse(message: string): Promise<never> {
-  return Promise.reject(Object.assign(new UnsupportedFeatureError(message), { statusCode: 400 }));
-}
+const NO_EDITS = 'A stored message cannot be edited. Publish a new one, and remove the old.';
 
 function percentOf({ parts }: MessageInfo): number {
   return parts?.total ? Math.floor((100 * (parts.completed + parts.dead + parts.removed)) / parts.total) : 0;
 }
 
-function toJson(message: MessageInfo): QueueJobJson {
-  const error = message.error ?? message.lastError;
-  const attempts = message.attempts === Infinity ? 'Infinity' : message.attempts;
-  const delay = message.dueAt === undefined ? undefined : message.dueAt - message.publishedAt;
+/** The board has no other place for these. */
+function titleOf({ topic, queue, parts, attempt, lastError, state }: MessageInfo): string {
+  const notes = [
+    parts && `${parts.completed} of ${parts.total} parts completed`,
+    parts?.dead && `${parts.dead} failed`,
+    lastError && state !== 'running' ? 'to be tried again' : attempt > 1 && `attempt ${attempt}`,
+  ];
+  return [topic ?? queue, ...notes].filter(Boolean).join(' · ');
+}
+
+function toJson(message: MessageInfo, withLastError: boolean): QueueJobJson {
+  const error = message.error ?? (withLastError ? message.lastError : undefined);
+  const data = displayable(message.data);
+  const opts = toFormOptions(message, data);
+  const waits = message.state === 'ready' || message.state === 'delayed';
   return {
     id: message.id,
-    name: message.topic ?? message.queue,
-    data: displayable(message.data),
-    // As `addJob` takes them, because "Duplicate" sends them back.
-    opts: { delay, ...optionsOf(message), attempts, parent: message.parent },
+    name: titleOf(message),
+    data,
+    opts,
     priority: message.priority,
     deduplicationId: message.dedupeKey,
     progress: displayable(message.progress) ?? percentOf(message),
     returnvalue: displayable(message.result),
     attemptsMade: message.attempt,
     timestamp: message.publishedAt,
-    delay,
-    // A message that died of crashes has no start, and the board would measure its duration from 1970.
-    processedOn: message.startedAt ?? message.finishedAt,
+    delay: opts.delay as number | undefined,
+    // The timeline would put an earlier attempt's start after "Will run". A message that died of crashes
+    // has no start, and the board would measure its duration from 1970.
+    processedOn: waits ? undefined : (message.startedAt ?? message.finishedAt),
     finishedOn: message.finishedAt,
     failedReason: error ? `${error.name}: ${error.message}` : '',
     stacktrace: error ? [traceOf(error)] : [],
@@ -60,11 +68,13 @@ export class BoardJob implements QueueJob {
   /** It keeps only what the board shows, since a page of whole payloads could fill the heap. */
   constructor(
     private readonly queue: Admin,
+    private readonly form: JobForm,
     message: MessageInfo,
+    withLastError = true,
   ) {
     this.id = message.id;
     this.state = message.state;
-    this.json = toJson(message);
+    this.json = toJson(message, withLastError);
   }
 
   toJSON(): QueueJobJson {
@@ -89,11 +99,18 @@ export class BoardJob implements QueueJob {
   }
 
   async promote(): Promise<void> {
-    await this.queue.promote(this.id);
+    const promoted = await this.queue.promote(this.id);
+    if (!promoted && this.json.opts.parts) return refuse('This message runs once its parts have ended.');
   }
 
   /** Without this method the board would report that the edit was saved. */
-  update(): Promise<void> {
-    return refuse('A stored message cannot be edited. Duplicate it with the new data, then remove it.');
+  update(data: unknown): Promise<void> {
+    return this.form.keep(NO_EDITS, data, { ...this.json.opts, dataFrom: undefined });
+  }
+
+  changeDelay(delay: number): Promise<void> {
+    if (delay === 0) return this.promote();
+    const time = { delay: undefined, delayMs: undefined, at: new Date(Date.now() + delay) };
+    return this.form.keep(NO_EDITS, this.json.data, { ...this.json.opts, ...time });
   }
 }

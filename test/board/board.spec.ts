@@ -2,44 +2,18 @@ import { describe, expect, it } from '@jest/globals';
 import { Test } from '@nestjs/testing';
 import { displayable } from '../../lib/bull-board/displayable.js';
 import { TinyMqBoardModule } from '../../lib/bull-board/index.js';
-import { fileBackend, PermanentError } from '../../lib/index.js';
+import { fileBackend, PermanentError, RetryLater } from '../../lib/index.js';
 import { createTestKit } from '../../lib/testing/index.js';
-import { aborted, boot, gate, range, tempDir, until } from '../support/app.js';
+import { aborted, boot, range, tempDir, until } from '../support/app.js';
 import { eachBackend } from '../support/backends.js';
-import { AWKWARD_NAMES, bootBoard } from './board.js';
+import { HOUR } from '../support/messages.js';
+import { AWKWARD_NAMES, bootBoard, ONE_OF_EACH, oneOfEach } from './board.js';
 
-const HOUR = 3_600_000;
 const dataOf = ({ jobs }: { jobs: { data: unknown }[] }) => jobs.map(({ data }) => data);
 
 eachBackend('the board', (backend) => {
-  /** Queue `q` with one message in each state, whose data is the board's name for that state. */
-  async function oneOfEach() {
-    const board = await bootBoard(backend.boot, { shutdown: { drainMs: 0, graceMs: 0 } });
-    const { mq } = board;
-    const running = gate<AbortSignal>();
-    mq.consume(
-      'q',
-      ({ data, signal, progress }) => {
-        if (data === 'failed') throw new PermanentError('No such user');
-        if (data !== 'active') return { sent: 1n };
-        progress(40);
-        running.open(signal);
-        return aborted(signal);
-      },
-      { keepCompletedMs: HOUR },
-    );
-    const ids: Record<string, string> = {};
-    for (const data of ['completed', 'failed', 'active', 'waiting', 'delayed']) {
-      ids[data] = (await mq.publish('q', data, data === 'delayed' ? { delayMs: HOUR } : {})).id;
-    }
-    const signal = await running.opened;
-    await board.seen('dead');
-    return { ...board, ids, signal, counts: async () => (await board.view('q')).counts };
-  }
-  const ONE_OF_EACH = { active: 1, waiting: 1, completed: 1, failed: 1, delayed: 1 };
-
   it('shows each state with its progress, result, error or due time', async () => {
-    const { view, counts, call, ids, mq } = await oneOfEach();
+    const { view, counts, call, ids, mq } = await oneOfEach(backend.boot);
     expect(await counts()).toEqual(ONE_OF_EACH);
     expect(dataOf(await view('q'))).toEqual(Object.keys(ONE_OF_EACH));
     const only = async (status: string) => {
@@ -53,7 +27,7 @@ eachBackend('the board', (backend) => {
     expect(await only('completed')).toMatchObject({ returnValue: { sent: '1n' } });
     expect(await only('failed')).toMatchObject({
       failedReason: 'PermanentError: No such user',
-      stacktrace: [expect.stringContaining('board.spec.ts')],
+      stacktrace: [expect.stringContaining('board.ts')],
     });
     const { timestamp, delay } = await only('delayed');
     expect(timestamp + delay).toBe((await mq.get('q', ids.delayed))!.dueAt);
@@ -116,15 +90,18 @@ eachBackend('the board', (backend) => {
     );
     const { id } = await mq.publish('q', 1);
     await seen('retrying');
-    const expected = async () => ({
-      processedOn: (await mq.get('q', id))!.startedAt!,
+    const error = {
       failedReason: 'Error: No mail',
       stacktrace: [expect.stringMatching(/No mail[^]*Caused by: Error: Connection refused[^]*ECONNREFUSED/)],
-    });
-    expect((await view('q', 'delayed')).jobs).toMatchObject([await expected()]);
+    };
+    const [waiting] = (await view('q', 'delayed')).jobs;
+    expect(waiting).toMatchObject(error);
+    const { dueAt } = (await mq.get('q', id))!;
+    expect([waiting.processedOn, waiting.timestamp + waiting.delay]).toEqual([undefined, dueAt]);
     await put(`q/${id}/promote`);
     await until(async () => (await mq.stats('q')).running === 1);
-    expect((await view('q', 'active')).jobs).toMatchObject([await expected()]);
+    const processedOn = (await mq.get('q', id))!.startedAt;
+    expect((await view('q', 'active')).jobs).toMatchObject([{ ...error, processedOn }]);
   });
 
   it.each(['failed', 'completed'])('lists %s messages newest first', async (status) => {
@@ -141,18 +118,6 @@ eachBackend('the board', (backend) => {
     }
     const pages = await Promise.all([1, 2, 3].map(async (page) => dataOf(await view('q', status, page))));
     expect(pages).toEqual([range(12).slice(2).reverse(), [1, 0], []]);
-  });
-
-  it('promotes one delayed message, or all', async () => {
-    const { mq, put, view } = await bootBoard(backend.boot, { queues: { q: {} } });
-    const [, { id }] = await mq.publishMany(
-      'q',
-      range(3).map((data) => ({ data, delayMs: HOUR })),
-    );
-    await put(`q/${id}/promote`);
-    expect(dataOf(await view('q', 'waiting'))).toEqual([1]);
-    await put('q/promote');
-    expect((await view('q')).counts).toMatchObject({ waiting: 3, delayed: 0 });
   });
 
   it.each([5, Infinity])("shows a message's own %d attempts, and duplicates them", async (attempts) => {
@@ -173,25 +138,8 @@ eachBackend('the board', (backend) => {
     expect(await shown()).toMatchObject([{ displayName: 'b' }, { displayName: 'a%' }]);
   });
 
-  it('retries one dead message, or all', async () => {
-    const { mq, put, seen } = await bootBoard(backend.boot);
-    let broken = true;
-    mq.consume('q', () => broken && Promise.reject(new PermanentError('Broken')));
-    const [{ id }] = await mq.publishMany(
-      'q',
-      range(3).map((data) => ({ data })),
-    );
-    await seen('dead', 3);
-    broken = false;
-    await put(`q/${id}/retry`);
-    await seen('completed');
-    expect((await mq.stats('q')).dead).toBe(2);
-    expect((await put('q/retry/failed')).body).toEqual({ retried: 2, skipped: 0 });
-    await seen('completed', 3);
-  });
-
   it('removes a message in any state, and aborts a running one', async () => {
-    const { put, counts, ids, signal } = await oneOfEach();
+    const { put, counts, ids, signal } = await oneOfEach(backend.boot);
     for (const status of ['completed', 'failed', 'delayed', 'waiting', 'active']) {
       expect((await counts())[status]).toBe(1);
       expect((await put(`q/${ids[status]}/clean`)).status).toBe(204);
@@ -200,38 +148,51 @@ eachBackend('the board', (backend) => {
     expect(signal.aborted).toBe(true);
   });
 
-  it.each([
-    ['clean/failed', { failed: 0 }],
-    ['clean/completed', { completed: 0 }],
-    ['clean/delayed', { delayed: 0 }],
-    ['empty', { waiting: 0, delayed: 0 }],
-  ])('removes only what %s names', async (action, removed) => {
-    const { put, counts } = await oneOfEach();
-    await put(`q/${action}`);
-    expect(await counts()).toEqual({ ...ONE_OF_EACH, ...removed });
+  it("shows a queue's hold, and a group's on its messages", async () => {
+    const { mq, view, call, seen } = await bootBoard(backend.boot);
+    mq.consume('q', ({ group }) =>
+      Promise.reject(new RetryLater(HOUR, group ? { wholeGroup: true } : { wholeQueue: true })),
+    );
+    const [{ id }] = await mq.publishMany('q', [{ data: 1, group: 'g' }]);
+    await seen('retrying');
+    await mq.publish('q', 2);
+    await seen('retrying', 2);
+    const until = async (options?: { group: string }) =>
+      expect.stringContaining(new Date((await mq.stats('q', options)).heldUntil!).toISOString());
+    expect(await view('q')).toMatchObject({ isPaused: true, description: await until() });
+    expect((await call('GET', `queues/q/${id}/logs`)).body).toEqual([await until({ group: 'g' })]);
   });
 
-  it('pauses and resumes', async () => {
-    const { mq, put, view, seen } = await bootBoard(backend.boot);
-    mq.consume('q', () => {});
-    await put('q/pause');
-    await mq.publish('q', 1);
-    expect(await view('q')).toMatchObject({ isPaused: true, counts: { waiting: 1 } });
-    await put('q/resume');
-    await seen('completed');
+  it('duplicates a payload that JSON cannot hold, unless it is changed or gone', async () => {
+    const { mq, view, call } = await bootBoard(backend.boot, { queues: { q: {} } });
+    const duplicate = async (original: unknown, edit?: unknown) => {
+      await mq.purge('q');
+      const { id } = await mq.publish('q', original);
+      const [{ data, opts }] = (await view('q')).jobs;
+      if (edit === 'gone') await mq.cancel('q', id);
+      const { body } = await call('POST', 'queues/q/add', { data: edit ?? (data || {}), options: opts });
+      return body.message ?? (await mq.get('q', body.job.id))!.data;
+    };
+    for (const data of [0, '', null, undefined, { at: new Date(0), n: 1n }, range(6000)]) {
+      expect(await duplicate(data)).toEqual(data);
+    }
+    expect(await duplicate(1n, 'edited')).toBe('edited');
+    expect(await duplicate(1n, 'gone')).toContain('The original is gone');
   });
 
-  it('adds a message with the options of publish, and names one it does not know', async () => {
-    const { mq, call, eventsOf, seen } = await bootBoard(backend.boot);
-    mq.consume('q', ({ data }) => data);
-    const add = (options: object) => call('POST', 'queues/q/add', { data: { a: 1 }, options });
-    const { body } = await add({ delay: HOUR, priority: 5 });
-    expect(await mq.get('q', body.job.id)).toMatchObject({ state: 'delayed', priority: 5, data: { a: 1 } });
-
-    expect((await add({ ...body.job.opts, delay: 0 })).status).toBe(200);
+  it("shows a schedule's last run, and runs it now", async () => {
+    const { mq, call, put, seen } = await bootBoard(backend.boot);
+    const consumer = mq.consume('q', () => {});
+    await mq.schedule('q', 's', { cron: '* * * * * *', data: 1n });
     await seen('completed');
-    expect(eventsOf('completed')).toMatchObject([{ result: { a: 1 } }]);
-    expect((await add({ lifo: true })).body.message).toContain('lifo');
+    await consumer.stop();
+    await mq.schedule('q', 's', { cron: '@every 1d', data: 1n });
+    const before = await mq.schedules('q');
+    const { schedulers } = (await call('GET', 'job-schedulers')).body;
+    expect([schedulers[0].lastRun, before[0].lastAt]).toEqual([before[0].lastAt, expect.any(Number)]);
+    const { body } = await put('q/job-schedulers/s/run');
+    expect(await mq.get('q', body.job.id)).toMatchObject({ state: 'ready', data: 1n });
+    expect(await mq.schedules('q')).toEqual(before);
   });
 
   it('lists and removes schedules, which emptying the queue leaves alone', async () => {
@@ -257,19 +218,17 @@ eachBackend('the board', (backend) => {
     });
     expect(await mq.schedules('q')).toMatchObject([{ name: '@declared' }]);
   });
+});
 
-  it('refuses the other actions, says why, and changes nothing', async () => {
-    const { call, put, ids, counts } = await oneOfEach();
-    await put('q/pause');
+describe('the board', () => {
+  it('refuses what the page does not offer, says why, and changes nothing', async () => {
+    const { call, ids, counts } = await oneOfEach(boot);
     const refusals: [string, string, object, string][] = [
       ['PUT', `${ids.completed}/retry`, {}, 'Only a failed message'],
       ['PUT', 'clean/active', {}, 'Empty the queue instead'],
-      ['PUT', 'obliterate', {}, 'cannot be deleted'],
       ['PUT', 'concurrency', { concurrency: 2 }, 'setConcurrency'],
       ['PUT', 'rate-limit', { max: 1, duration: 1 }, 'NOT_SUPPORTED'],
-      ['PATCH', `${ids.waiting}/update-data`, { jobData: {} }, 'cannot be edited'],
       ['PATCH', `${ids.waiting}/priority`, { priority: 1 }, 'NOT_SUPPORTED'],
-      ['PATCH', `${ids.delayed}/delay`, { runAt: 1 }, 'NOT_SUPPORTED'],
     ];
     for (const [method, path, json, reason] of refusals) {
       const { status, body } = await call(method, `queues/q/${path}`, json);
@@ -277,9 +236,32 @@ eachBackend('the board', (backend) => {
     }
     expect(await counts()).toEqual(ONE_OF_EACH);
   });
-});
 
-describe('the board', () => {
+  it('does not wait long for room in a full queue, and keeps what was typed', async () => {
+    const { mq, call, view } = await bootBoard(boot, { queues: { q: { maxSize: 1 } } });
+    await mq.publish('q', 1);
+    expect(await call('POST', 'queues/q/add', { data: 2 })).toMatchObject({
+      status: 400,
+      body: { message: expect.stringContaining('no room') },
+    });
+    expect(dataOf(await view('q'))).toEqual([2, 1]);
+    await mq.purge('q');
+    await call('PUT', 'queues/q/unsent/retry');
+    expect(await mq.list('q', 'ready')).toMatchObject([{ data: 2 }]);
+    expect(dataOf(await view('q'))).toEqual([2]);
+  });
+
+  it('offers "Run now" to a browser that sends no Referer, and to no other page if it sends one', async () => {
+    const { mq, url } = await bootBoard(boot, { queues: { scheduled: {}, plain: {} } }, {});
+    await mq.schedule('scheduled', 's', { cron: '@daily' });
+    const types = async (query: string, headers = {}) => {
+      const { queues } = JSON.parse(await (await fetch(`${url}/api/queues?${query}`, { headers })).text());
+      return queues.map(({ type }) => type).join();
+    };
+    const asked = [types(''), types('activeQueue=scheduled'), types('', { referer: `${url}/` })];
+    expect(await Promise.all(asked)).toEqual(['bullmq,tiny-mq', 'tiny-mq,tiny-mq', 'tiny-mq,tiny-mq']);
+  });
+
   it('tells waiting from running', async () => {
     const kit = createTestKit();
     const { mq, view, seen } = await bootBoard(

@@ -1,24 +1,34 @@
 import { createBullBoard } from '@bull-board/api';
+import type { BoardOptions } from '@bull-board/api/typings/app';
 import { ExpressAdapter } from '@bull-board/express';
-import { BULL_BOARD_INSTANCE } from '@bull-board/nestjs/dist/bull-board.constants.js';
+import {
+  BULL_BOARD_ADAPTER,
+  BULL_BOARD_INSTANCE,
+  BULL_BOARD_OPTIONS,
+} from '@bull-board/nestjs/dist/bull-board.constants.js';
 import { once } from 'node:events';
 import { TinyMqBoardModule } from '../../lib/bull-board/index.js';
-import type { TinyMqOptions } from '../../lib/index.js';
-import { type boot, cleanUp } from '../support/app.js';
+import { PermanentError, type TinyMqOptions } from '../../lib/index.js';
+import { aborted, type boot, cleanUp, gate } from '../support/app.js';
+import { HOUR } from '../support/messages.js';
 
 /**
  * Boots an application with a real board on a port of its own. Jest cannot load BullBoardModule beside
  * Nest 12, so this provides what it would; the sample's and the package's tests use the module itself.
  */
-export async function bootBoard(start: typeof boot, options: TinyMqOptions = {}) {
+export async function bootBoard(
+  start: typeof boot,
+  options: TinyMqOptions = {},
+  boardOptions: BoardOptions = { validateResponses: true },
+) {
   const serverAdapter = new ExpressAdapter();
-  const useValue = createBullBoard({ queues: [], serverAdapter, options: { validateResponses: true } });
-  const root = {
-    module: class Board {},
-    global: true,
-    providers: [{ provide: BULL_BOARD_INSTANCE, useValue }],
-    exports: [BULL_BOARD_INSTANCE],
-  };
+  const board = createBullBoard({ queues: [], serverAdapter, options: boardOptions });
+  const providers = [
+    { provide: BULL_BOARD_INSTANCE, useValue: board },
+    { provide: BULL_BOARD_ADAPTER, useValue: serverAdapter },
+    { provide: BULL_BOARD_OPTIONS, useValue: { boardOptions } },
+  ];
+  const root = { module: class Board {}, global: true, providers, exports: providers };
   const app = await start(options, { imports: [root, TinyMqBoardModule] });
 
   const server = serverAdapter.getRouter().listen(0, '127.0.0.1');
@@ -49,6 +59,34 @@ export async function bootBoard(start: typeof boot, options: TinyMqOptions = {})
     view,
     put: (path: string, json?: object) => call('PUT', `queues/${path}`, json),
   };
+}
+
+export const ONE_OF_EACH = { active: 1, waiting: 1, completed: 1, failed: 1, delayed: 1 };
+
+/** Queue `q` with one message in each state, whose data is the board's name for that state. */
+export async function oneOfEach(start: typeof boot, boardOptions?: BoardOptions) {
+  const board = await bootBoard(start, { shutdown: { drainMs: 0, graceMs: 0 } }, boardOptions);
+  const { mq } = board;
+  const running = gate<AbortSignal>();
+  mq.consume(
+    'q',
+    async ({ data, signal, progress, step }) => {
+      if (data === 'failed') throw new PermanentError('No such user');
+      if (data !== 'active') return { sent: 1n };
+      await step('fetch', () => {});
+      progress(40);
+      running.open(signal);
+      return aborted(signal);
+    },
+    { keepCompletedMs: HOUR },
+  );
+  const ids: Record<string, string> = {};
+  for (const data of ['completed', 'failed', 'active', 'waiting', 'delayed']) {
+    ids[data] = (await mq.publish('q', data, data === 'delayed' ? { delayMs: HOUR } : {})).id;
+  }
+  const signal = await running.opened;
+  await board.seen('dead');
+  return { ...board, ids, signal, counts: async () => (await board.view('q')).counts };
 }
 
 export const AWKWARD_NAMES = [

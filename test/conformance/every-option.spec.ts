@@ -231,8 +231,8 @@ describe(`an option survives the dashboard's "Add job"`, () =>
       ...options,
       attempts: options.attempts === Infinity ? 'Infinity' : options.attempts,
     })),
-    // JSON has no Date and no AbortSignal.
-    ['at', 'signal'],
+    // JSON has no AbortSignal.
+    ['signal'],
   ));
 
 describe(`an option survives the dashboard's "Duplicate"`, () =>
@@ -242,6 +242,6 @@ describe(`an option survives the dashboard's "Duplicate"`, () =>
       await mq.publish('originals', 0, options);
       return (await view('originals')).jobs[0].opts;
     }),
-    // It copies what `get` shows.
-    ['dedupe', 'dedupeMs', 'parts', 'partsMayFail'],
+    // It copies what `get` shows, but for the key that would make the copy a duplicate.
+    ['dedupeKey', 'dedupe', 'dedupeMs', 'parts', 'partsMayFail'],
   ));
