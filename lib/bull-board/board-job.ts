@@ -3,7 +3,7 @@ import { traceOf } from '../common/describe.js';
 import type { Admin } from '../queue/admin.js';
 import type { MessageInfo, MessageState } from '../types/queue.js';
 import { displayable } from './displayable.js';
-import { type JobForm, toFormOptions } from './job-form.js';
+import { type FormOptions, type JobForm, toFormOptions } from './job-form.js';
 import { refuse } from './refusals.js';
 
 /** The board's word for each state, in the order of its tabs. */
@@ -14,6 +14,8 @@ export const STATUSES = {
   dead: 'failed',
   delayed: 'delayed',
 } as const satisfies Record<MessageState, JobStatus>;
+
+type JobJson = Omit<QueueJobJson, 'opts'> & { opts: FormOptions };
 
 const NO_EDITS = 'A stored message cannot be edited. Publish a new one, and remove the old.';
 
@@ -31,7 +33,7 @@ function titleOf({ topic, queue, parts, attempt, lastError, state }: MessageInfo
   return [topic ?? queue, ...notes].filter(Boolean).join(' · ');
 }
 
-function toJson(message: MessageInfo, withLastError: boolean): QueueJobJson {
+function toJson(message: MessageInfo, withLastError: boolean): JobJson {
   const error = message.error ?? (withLastError ? message.lastError : undefined);
   const data = displayable(message.data);
   const opts = toFormOptions(message, data);
@@ -63,7 +65,7 @@ export class BoardJob implements QueueJob {
 
   private readonly id: string;
   private readonly state: MessageState;
-  private readonly json: QueueJobJson;
+  private readonly json: JobJson;
 
   /** It keeps only what the board shows, since a page of whole payloads could fill the heap. */
   constructor(

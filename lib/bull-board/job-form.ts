@@ -9,7 +9,7 @@ import type { MessageInfo, PublishOptions } from '../types/queue.js';
 import { displayable } from './displayable.js';
 import { refuse } from './refusals.js';
 
-type FormOptions = Record<string, unknown>;
+export type FormOptions = Record<string, unknown>;
 
 /** The board gives no sign that it is waiting, so a publish does not wait long for room. */
 const ROOM_WAIT_MS = 1000;
@@ -31,18 +31,21 @@ export function toFormOptions(message: MessageInfo, shown: unknown): FormOptions
     // The board labels a message with a group of this shape.
     group: group && { id: group },
     parent: message.parent,
+    topic: message.topic,
     dataFrom: isDeepStrictEqual(inForm(shown), message.data) ? undefined : { queue, id },
   };
 }
 
 /** Brings back what JSON lacks, and leaves the checks to `publish`. The copy of a part stands alone. */
-function toPublishOptions({ delay, parent: _, ...given }: FormOptions): PublishOptions {
+function toPublishOptions({ delay, ...given }: FormOptions): PublishOptions {
   const options: FormOptions = { ...given, delayMs: given.delayMs ?? delay };
+  delete options.parent;
+  if (given.topic) throw new Error('A copy cannot have a topic. Leave out "topic", or publish to the topic.');
   const { at, attempts, group, parts } = given;
   if (typeof at === 'string' || typeof at === 'number') options.at = new Date(at);
   if (attempts === 'Infinity') options.attempts = Infinity;
   if (isRecord(group) && 'id' in group) options.group = group.id;
-  if (Array.isArray(parts)) options.parts = parts.map((part) => toPublishOptions({ ...part }));
+  if (Array.isArray(parts)) options.parts = parts.map((part: object) => toPublishOptions({ ...part }));
   else if (parts) throw new Error('Parts cannot be duplicated. Give "parts" as a list, or leave it out.');
   return options;
 }

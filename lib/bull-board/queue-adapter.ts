@@ -2,6 +2,7 @@ import { BaseAdapter } from '@bull-board/api/dist/queueAdapters/base.js';
 import type {
   AppJobScheduler,
   BullBoardRequest,
+  ExternalJobUrl,
   JobCleanStatus,
   JobCounts,
   JobSchedulerRepeatOptions,
@@ -35,13 +36,12 @@ function urlSafe(name: string): string {
   );
 }
 
-function linkToParent({ opts: { parent } }: QueueJobJson): { href: string; displayText: string } {
-  return (
-    parent && {
-      href: `queue/${encodeURIComponent(urlSafe(parent.queue))}/${encodeURIComponent(parent.id)}`,
-      displayText: `Part of ${parent.queue} #${parent.id}`,
-    }
-  );
+function linkToParent({ opts }: QueueJobJson): ExternalJobUrl {
+  const { parent } = opts as Pick<MessageInfo, 'parent'>;
+  // The board does without a link, though its types do not.
+  if (!parent) return undefined as never;
+  const href = `queue/${encodeURIComponent(urlSafe(parent.queue))}/${encodeURIComponent(parent.id)}`;
+  return { href, displayText: `Part of ${parent.queue} #${parent.id}` };
 }
 
 function describeHold(heldUntil: number): string {

@@ -237,6 +237,15 @@ describe('the board', () => {
     expect(await counts()).toEqual(ONE_OF_EACH);
   });
 
+  it("does not duplicate a subscription's message, whose handler would get no topic", async () => {
+    const { topics, view, call } = await bootBoard(boot, { autoStart: false });
+    topics.subscribe('a.*', () => {}, { durable: 'q' });
+    await topics.publish('a.b', { n: 1 });
+    const [{ data, opts }] = (await view('q')).jobs;
+    const { body } = await call('POST', 'queues/q/add', { data, options: opts });
+    expect(body.message).toContain('cannot have a topic');
+  });
+
   it('does not wait long for room in a full queue, and keeps what was typed', async () => {
     const { mq, call, view } = await bootBoard(boot, { queues: { q: { maxSize: 1 } } });
     await mq.publish('q', 1);

@@ -142,7 +142,7 @@ describeInBrowser('the board, in a browser', (open) => {
     'keeps what was typed into a form that is refused, to be corrected',
     async (visit) => {
       const { mq, url } = await start({ queues: { q: {} } });
-      const { press, save, type, sees, card, dialog } = await visit(`${url}/queue/q`);
+      const { press, save, type, sees, card } = await visit(`${url}/queue/q`);
       await press('Menu');
       await press('Add job');
       await type('jobData', { to: 'ada' });
@@ -182,9 +182,7 @@ describeInBrowser('the board, in a browser', (open) => {
       );
       expect([copy.data, copy.parent]).toEqual([0, undefined]);
 
-      await page.goto(
-        await page.getByRole('link', { name: `Part of whole #${id}` }).evaluate((a: any) => a.href),
-      );
+      await page.goto(`${url}/${await page.getByText(`Part of whole #${id}`).getAttribute('href')}`);
       await sees('0 of 1 parts completed');
       await duplicate('parts completed');
       await sees('Parts cannot be duplicated');
