@@ -3,6 +3,7 @@ import { Pool } from '../backend/pool.js';
 import { show, showList } from '../common/describe.js';
 import { ConfigurationError } from '../common/errors.js';
 import type { Consumer, QueueOptions } from '../types/queue.js';
+import { toScheduleDraft } from './admin.js';
 import type { MiddlewareChain } from './middleware.js';
 import type { QueuesOptions } from './queue-options.js';
 import type { Queues } from './queues.js';
@@ -39,7 +40,7 @@ export class Consumers {
           'raise its concurrency, or use a topic to reach several handlers.',
       );
     }
-    const schedule = settings.schedule && this.queues.scheduleDraft(settings.schedule);
+    const schedule = settings.schedule && toScheduleDraft(settings.schedule, this.queues.storage);
     const [wrapped, pool] = [this.middleware.wrap(handler, name), this.pools.get(settings.pool)];
     const worker = new QueueWorker(queue, wrapped, pool, this.aborts, this.host, this.barrier);
     queue.worker = worker;

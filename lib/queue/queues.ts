@@ -1,18 +1,11 @@
-import {
-  type BackendQueue,
-  type Host,
-  Phase,
-  type QueueSettings,
-  type ScheduleDraft,
-  type Storage,
-} from '../backend/backend.js';
+import { type BackendQueue, type Host, Phase, type QueueSettings, type Storage } from '../backend/backend.js';
 import { hasConsumerError } from '../backend/errors.js';
 import * as check from '../common/check.js';
 import { Counter } from '../common/collections/counter.js';
 import { show, showList } from '../common/describe.js';
 import { ClosedError, ConfigurationError, NotInitializedError, UnknownQueueError } from '../common/errors.js';
-import type { QueueOptions, ScheduleOptions } from '../types/queue.js';
-import { type Admin, adminOf, toScheduleDraft } from './admin.js';
+import type { QueueOptions } from '../types/queue.js';
+import { type Admin, adminOf } from './admin.js';
 import { checkDeadLetters } from './dead-letters.js';
 import { type QueuesOptions, resolveSettings } from './queue-options.js';
 import type { QueueWorker } from './worker.js';
@@ -38,7 +31,7 @@ export class Queues {
 
   constructor(
     private readonly host: Host,
-    private readonly storage: Storage,
+    readonly storage: Storage,
     private readonly options: QueuesOptions,
   ) {}
 
@@ -113,10 +106,6 @@ export class Queues {
 
   admin(name: string): Admin {
     return adminOf(this.find(name).backend, this.storage);
-  }
-
-  scheduleDraft(options: ScheduleOptions): ScheduleDraft {
-    return toScheduleDraft(options, this.storage);
   }
 
   /** Waiting for a handler before the boot has ended would wait for ever, so `call` is refused then. */

@@ -25,7 +25,6 @@ function readyState({ crashes }: Attributes): State {
 /** One queue's messages, and every change of state they go through. */
 export class Backlog {
   private readonly store: Store = this.queue.store;
-  readonly families = this.queue.families;
   readonly lists = new StateLists();
   readonly keys = new DedupeKeys(this.queue.host.clock, (entry) => this.delete(entry));
   readonly replies = new Replies();

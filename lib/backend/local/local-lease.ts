@@ -59,7 +59,7 @@ export class LocalLease extends Lease {
   }
 
   get parts(): PartCounts | undefined {
-    return this.queue.backlog.families.countsOf(this.entry);
+    return this.queue.families.countsOf(this.entry);
   }
 
   get history(): Body['details'] {

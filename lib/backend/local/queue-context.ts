@@ -1,1 +1,0 @@
-export type { LocalQueue as QueueContext } from './local-queue.js';
