@@ -169,6 +169,38 @@ describe('a damaged log', () => {
     },
   );
 
+  it('keeps a pause, a limit and a count of parts whose records compaction finds damaged', async () => {
+    const dir = tempDir();
+    const queues = { q: {}, part: { rateLimit: { max: 1, perMs: DAY } } };
+    let rig = await openRig({ disk, dir, queues, segmentBytes: 400 });
+    await rig.mq.pause('q');
+    await rig.mq.setGroupLimits('q', 'acme', { concurrency: 2 });
+    const { id } = await rig.mq.publish('q', 0, { parts: range(3).map((data) => ({ queue: 'part', data })) });
+    rig.mq.consume('part', () => {});
+    await rig.engine.booted();
+    await rig.mq.idle();
+    await rig.mq.cancel('q', (await rig.mq.publish('q', 'waste'.repeat(2000))).id);
+    const controls = [-1, -2, -3, -4].map((id) => rig.storage.store.get(id)!);
+    for (const { segment, offset, size } of controls) {
+      const { path } = segment as { path: string };
+      fs.writeFileSync(path, fs.readFileSync(path).fill(0, offset, offset + size));
+    }
+    await rig.compact();
+    await rig.mq.pause('q', { group: 'acme' });
+    await rig.mq.resume('q', { group: 'acme' });
+    await rig.mq.setGroupLimits('q', 'acme', undefined);
+    await rig.engine.close();
+
+    rig = await openRig({ disk, dir, queues, segmentBytes: 400 });
+    rig.mq.consume('part', () => {});
+    await rig.engine.booted();
+    await rig.mq.idle();
+    expect((await rig.mq.stats('q')).paused).toBe(true);
+    expect((await rig.mq.get('q', id))?.parts).toEqual({ total: 3, completed: 1, dead: 0, removed: 0 });
+    expect(rig.logs).toEqual([]);
+    await rig.engine.close();
+  });
+
   it('keeps one schedule of a name when the record that removed its predecessor is lost', async () => {
     const dir = tempDir();
     const { mq, engine } = await open(dir);

@@ -127,6 +127,9 @@ export interface Body {
   readonly details?: Details;
 }
 
+/** That of a control which its attributes describe whole. */
+export const NO_BODY: Body = { payload: '' };
+
 /** How a message or its last attempt ended, or when a schedule runs. */
 export interface Details extends History {
   readonly cron?: string;
