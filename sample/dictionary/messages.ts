@@ -1,15 +1,12 @@
 import { Transform } from 'class-transformer';
 import { Length } from 'class-validator';
+import { normalize } from '../wordnet/english.js';
+import type { Definition } from '../wordnet/wordnet.js';
 
 export class LookupDto {
-  @Transform(({ value }) => (typeof value === 'string' ? value.trim().toLowerCase() : value))
+  @Transform(({ value }) => (typeof value === 'string' ? normalize(value).trim() : value))
   @Length(1, 80, { message: 'word must be text of 1 to 80 characters' })
   word!: string;
-}
-
-export interface Definition {
-  partOfSpeech: string;
-  text: string;
 }
 
 export interface Entry {
@@ -20,6 +17,7 @@ export interface Entry {
 // With these, a wrong name or payload fails to compile.
 declare module 'nestjs-tiny-mq' {
   interface TinyMqQueues {
+    text: { excerpt: string; words: string[] };
     lookup: LookupDto;
     'retry-dead': undefined;
   }

@@ -1,90 +1,142 @@
-/* global document, EventSource */
-const $ = (selector) => document.querySelector(selector);
-const rows = new Map();
+/* global document */
+// The page keeps no state of its own: it asks for the server's twice a second, and shows that.
+const $ = (selector, parent = document) => parent.querySelector(selector);
+const pause = () => new Promise((resolve) => setTimeout(resolve, 500));
+const home = `browsers/${(localStorage.group ??= `browser-${Math.random().toString(36).slice(2, 8)}`)}`;
+const box = $('textarea');
 
-/** Strings are appended as text nodes, so a word never becomes markup. */
+const EXAMPLE = `At 5 a.m. the geese left the café’s roof, crossing frozen marshes, crooked orchards and sleepy
+harbours. By six o’clock a lighthouse keeper, nursing lukewarm cocoa, had counted ninety wings, misspelled
+“qeueu” in his ledger, and decided that serendipity favours patient, halcyon mornings.`;
+
+// For each state of a word: what the page calls it, and what it means.
+const STATES = {
+  ready: ['waiting', 'Waiting for its turn.'],
+  delayed: ['retrying', 'Waiting for another attempt.'],
+  running: ['running', 'Being looked up.'],
+  defined: ['defined'],
+  common: ['common', 'A number or a word of grammar, which needs no lookup.'],
+  invalid: ['invalid', 'Not in the dictionary. That is now remembered.'],
+  remembered: ['invalid', 'Remembered as invalid, so it was not looked up again.'],
+  dead: ['failed', 'Out of attempts. End the outage, then retry.'],
+  removed: ['removed', 'Removed on the dashboard, or too old to be kept.'],
+};
+
+/** Strings are appended as text nodes, so they never become markup. */
 function element(tag, ...children) {
   const node = document.createElement(tag);
   node.append(...children);
   return node;
 }
 
-function show(word, state, ...detail) {
-  const row = rows.get(word);
-  if (!row) return;
-  row.className = state;
-  row.querySelector('.state').textContent = state;
-  row.querySelector('.detail').replaceChildren(...detail);
-  $('#tally').textContent = ['waiting', 'defined', 'invalid', 'failed']
-    .map((name) => [document.getElementsByClassName(name).length, name])
-    .filter(([count]) => count > 0)
-    .map((pair) => pair.join(' '))
-    .join(' · ');
+/** Leaves the same text alone, which keeps a selection and spares a screen reader. */
+function write(node, text) {
+  if (node.textContent !== String(text)) node.textContent = text;
 }
 
-function showFound({ word, definitions }) {
-  const lines = definitions.map(({ partOfSpeech, text }) => element('p', element('i', partOfSpeech), text));
-  const more = lines.splice(2);
-  if (more.length > 0) lines.push(element('details', element('summary', `${more.length} more`), ...more));
-  show(word, 'defined', ...lines);
-}
-
-function showInvalid({ word }) {
-  show(word, 'invalid', 'Not in the dictionary.');
-}
-
-function showFailed({ word, willRetry }) {
-  if (willRetry) return show(word, 'waiting', 'The dictionary is down. Trying again…');
-  const link = element('a', 'retry it on the dashboard');
-  Object.assign(link, { href: 'queues/queue/lookup?status=failed', target: '_blank' });
-  show(word, 'failed', 'Out of attempts. End the outage, then ', link, '.');
-}
-
-async function ask(word) {
-  show(word, 'waiting');
-  try {
-    const response = await fetch(`words/${encodeURIComponent(word)}`);
-    const body = await response.json();
-    // After a 202, the answer comes as an event.
-    if (response.status === 200) showFound(body);
-    else if (response.status === 404) showInvalid({ word });
-    else if (response.status === 400) show(word, 'invalid', String(body.message));
-    else if (!response.ok) show(word, 'failed', `The server answered ${response.status}.`);
-  } catch {
-    show(word, 'failed', 'The request did not get through.');
+/** Tries until the server answers. Every call is safe to repeat. */
+async function call(method, path, body) {
+  const request = { method, headers: { 'content-type': 'application/json' }, body: JSON.stringify(body) };
+  for (;;) {
+    try {
+      const response = await fetch(path, { ...request, signal: AbortSignal.timeout(5000) });
+      if (response.status < 500) return { ok: response.ok, answer: await response.json() };
+    } catch {
+      // It is down or restarting.
+    }
+    $('#offline').hidden = false;
+    await pause();
   }
 }
 
-$('form').addEventListener('submit', (event) => {
+async function act(method, path, body) {
+  const { ok, answer } = await call(method, path, body);
+  write($('#refusal'), ok ? '' : answer.message);
+  return ok;
+}
+
+function showWord(chip, { word, state, definitions = [] }) {
+  if (chip.dataset.state === state) return;
+  const [name, meaning] = STATES[state];
+  chip.dataset.state = state;
+  chip.className = name;
+  write(chip.firstChild, word);
+  chip.firstChild.ariaLabel = `${word}: ${name}`;
+  const senses = definitions.map(({ lemma, partOfSpeech, text }) =>
+    element('p', element('i', `${lemma}, ${partOfSpeech}`), ` ${text}`),
+  );
+  chip.lastChild.replaceChildren(meaning ?? '', ...senses);
+}
+
+function addCard({ id, excerpt, words }) {
+  const card = $('#text').content.firstElementChild.cloneNode(true);
+  write($('h2', card), excerpt);
+  $('.words', card).append(...words.map(() => element('details', element('summary'), element('div'))));
+  $('details', card).open = words.length === 1;
+  $('.cancel', card).onclick = () => act('DELETE', `${home}/texts/${id}`);
+  $('.retry', card).onclick = () => act('POST', `${home}/texts/${id}/retry`);
+  $('#texts').prepend(card);
+  return card;
+}
+
+function showText(text) {
+  const { id, state, parts, words } = text;
+  // Ids start again if the data folder is deleted.
+  const key = `${id} ${words.map(({ word }) => word)}`;
+  const card = [...$('#texts').children].find(({ dataset }) => dataset.key === key) ?? addCard(text);
+  card.dataset.key = key;
+  words.forEach((word, i) => showWord($('.words', card).children[i], word));
+  const tally = new Map();
+  for (const [name] of words.map((word) => STATES[word.state])) tally.set(name, (tally.get(name) ?? 0) + 1);
+  write(
+    $('.tally', card),
+    [...tally]
+      .sort()
+      .map(([name, count]) => `${count} ${name}`)
+      .join(' · '),
+  );
+  Object.assign(
+    $('progress', card),
+    parts?.total ? { max: parts.total, value: parts.completed } : { value: 1 },
+  );
+  $('.cancel', card).hidden = state === 'completed' || state === 'dead';
+  $('.retry', card).hidden = state !== 'dead' || !tally.has('failed');
+  return card;
+}
+
+function show({ texts, down, paused, heldUntil, quota, invalidWords }) {
+  const cards = texts.map(showText);
+  for (const card of [...$('#texts').children]) if (!cards.includes(card)) card.remove();
+  $('#down').hidden = !down;
+  $('#paused').hidden = !paused;
+  $('#held').hidden = !heldUntil;
+  if (heldUntil) {
+    write($('time'), new Date(heldUntil).toLocaleTimeString());
+    write($('#countdown'), ` (${Math.max(0, Math.ceil((heldUntil - Date.now()) / 1000))} s)`);
+  }
+  write($('#outage'), down ? 'End the outage' : 'Start an outage');
+  write($('#quota'), `${quota.max} words in ${quota.perMs / 1000} seconds`);
+  write($('#invalid'), invalidWords);
+}
+
+$('form').onsubmit = async (event) => {
   event.preventDefault();
-  const typed = event.target.words.value.toLowerCase().split(/[\s,;]+/);
-  const words = new Set(typed.map((word) => word.replace(/^["“(.]+|["”).:!?]+$/g, '')).filter(Boolean));
-  for (const word of [...words].reverse()) {
-    if (!rows.has(word)) rows.set(word, $('template').content.firstElementChild.cloneNode(true));
-    rows.get(word).querySelector('h2').textContent = word;
-    $('#words').prepend(rows.get(word));
-  }
-  words.forEach(ask);
-  event.target.reset();
-});
+  const text = box.value;
+  // One character past the limit is enough for the server to refuse it.
+  const accepted = await act('POST', `${home}/texts`, { text: text.slice(0, 10_001) });
+  if (accepted && box.value === text) box.value = '';
+};
+box.onkeydown = (event) => {
+  if (event.key !== 'Enter' || event.shiftKey || event.isComposing) return;
+  event.preventDefault();
+  $('form').requestSubmit();
+};
+$('#example').onclick = () => act('POST', `${home}/texts`, { text: EXAMPLE });
+$('#outage').onclick = () => act('PUT', 'outage', { down: $('#down').hidden });
 
-async function syncOutage(request) {
-  $('#outage').checked = (await (await fetch('outage', request)).json()).down;
+for (;;) {
+  const { ok, answer } = await call('GET', home);
+  $('#offline').hidden = ok;
+  if (ok) show(answer);
+  await pause();
 }
-
-$('#outage').addEventListener('change', ({ target }) => {
-  const body = JSON.stringify({ down: target.checked });
-  syncOutage({ method: 'PUT', headers: { 'content-type': 'application/json' }, body });
-});
-
-const events = new EventSource('events');
-events.addEventListener('word.found', ({ data }) => showFound(JSON.parse(data)));
-events.addEventListener('word.invalid', ({ data }) => showInvalid(JSON.parse(data)));
-events.addEventListener('word.failed', ({ data }) => showFailed(JSON.parse(data)));
-events.addEventListener('error', () => ($('#connection').textContent = 'reconnecting'));
-events.addEventListener('open', () => {
-  $('#connection').textContent = 'live';
-  syncOutage();
-  // A live subscription misses what was published while it was away.
-  for (const [word, row] of rows) if (row.className === 'waiting') ask(word);
-});

@@ -4,62 +4,122 @@ import { Test } from '@nestjs/testing';
 import { MqService, TinyMqModule } from 'nestjs-tiny-mq';
 import { createTestKit, type TestKit } from 'nestjs-tiny-mq/testing';
 import { DictionaryModule } from '../../sample/dictionary/dictionary.module.js';
-import { LOOKUP_DELAY_MS, WordnetService } from '../../sample/dictionary/wordnet.service.js';
+import { WordnetService } from '../../sample/dictionary/wordnet.service.js';
 
 describe('the dictionary, under the test kit', () => {
   let kit: TestKit;
   let app: INestApplication;
-  const get = async (word: string) => fetch(`${await app.getUrl()}/words/${encodeURIComponent(word)}`);
+
+  async function call(method: string, path: string, body?: object) {
+    const request = { method, headers: { 'content-type': 'application/json' }, body: JSON.stringify(body) };
+    const response = await fetch(`${await app.getUrl()}/${path}`, request);
+    return { status: response.status, body: await response.json() };
+  }
+  const get = (word: string) => call('GET', `words/${encodeURIComponent(word)}`);
+  const submit = (text: unknown, browser = 'ada') => call('POST', `browsers/${browser}/texts`, { text });
+  const state = async (browser = 'ada') => (await call('GET', `browsers/${browser}`)).body;
+  const wordStates = async (browser = 'ada') =>
+    (await state(browser)).texts.at(-1).words.map((word) => word.state);
+  const nonsense = (count: number) => Array.from({ length: count }, (_, i) => `zz${i}`).join(' ');
 
   beforeEach(async () => {
     kit = createTestKit({ autoStart: false });
     const builder = Test.createTestingModule({ imports: [TinyMqModule.forRoot(), DictionaryModule] });
-    builder.overrideProvider(LOOKUP_DELAY_MS).useValue(0);
     app = (await kit.apply(builder).compile()).createNestApplication({ logger: false });
     await app.listen(0, '127.0.0.1');
+    app.get(WordnetService).delayMs = 0;
   });
   afterEach(() => app.close());
 
-  it('looks a word up once, however it is asked for, and then defines it', async () => {
-    for (const word of ['queue', 'QUEUE', ' queue ']) expect((await get(word)).status).toBe(202);
-    expect(kit.published('lookup')).toEqual([{ word: 'queue' }]);
+  it('makes a text one message, however often it is sent, with its words as parts', async () => {
+    await submit('The otter, the qeueu.');
+    await submit('The otter, the qeueu.');
+    expect(kit.published('text')).toHaveLength(1);
+    expect(kit.published('lookup')).toEqual([{ word: 'otter' }, { word: 'qeueu' }]);
+    expect(await wordStates()).toEqual(['common', 'ready', 'ready']);
 
     await kit.drain();
-    const entry = await (await get('queue')).json();
-    expect(entry.definitions).toHaveLength(4);
-    expect(entry.definitions).toContainEqual({
-      partOfSpeech: 'noun',
-      text: 'a braid of hair at the back of the head',
+    expect((await state()).texts).toMatchObject([{ state: 'completed', parts: { total: 2, completed: 2 } }]);
+    expect(await wordStates()).toEqual(['common', 'defined', 'invalid']);
+  });
+
+  it('does not look an invalid word up again', async () => {
+    await submit('qeueu');
+    await kit.drain();
+    await submit('Qeueu!', 'bob');
+    expect(await wordStates('bob')).toEqual(['remembered']);
+    expect((await get('qeueu')).status).toBe(404);
+    expect(kit.published('lookup')).toHaveLength(1);
+  });
+
+  it("cancels a text's words with it", async () => {
+    const { body } = await submit('otter badger');
+    await call('DELETE', `browsers/ada/texts/${body.id}`);
+    await kit.drain();
+    expect([(await state()).texts, kit.published('word.found')]).toEqual([[], []]);
+  });
+
+  it("does not keep one browser's word behind another's text", async () => {
+    await submit(nonsense(20));
+    await submit('qeueu', 'bob');
+    await kit.drain();
+    expect(kit.published('word.invalid').slice(0, 4)).toContainEqual({ word: 'qeueu' });
+  });
+
+  it('holds only the browser that got a 429, until the time that it names', async () => {
+    await app.get(MqService).start();
+    await submit(nonsense(30));
+    await kit.advance(1);
+    await submit('otter', 'bob');
+    await kit.advance(1);
+    expect(await state()).toMatchObject({
+      heldUntil: expect.any(Number),
+      texts: [{ parts: { completed: 25 } }],
     });
-    expect(kit.published('word.found')).toEqual([entry]);
+    expect(await wordStates('bob')).toEqual(['defined']);
+
+    app.get(WordnetService).usage.clear(); // The dictionary goes by the real clock, which the kit does not move.
+    await kit.advance(5000);
+    expect(kit.published('word.invalid')).toHaveLength(25);
+    await kit.advance(10_000);
+    expect((await state()).texts).toMatchObject([{ state: 'completed' }]);
+    expect(kit.published('word.failed')).toEqual([]);
   });
 
-  it('defines a phrase, and the first and last words of an index', async () => {
-    const words = ['ice cream', "'hood", 'zyrian'];
-    for (const word of words) await get(word);
-    await kit.drain();
-    expect(
-      kit
-        .published('word.found')
-        .map(({ word }) => word)
-        .sort(),
-    ).toEqual(words.sort());
+  it('gives up during an outage without calling the word invalid, and tries again later', async () => {
+    await call('PUT', 'outage', { down: true });
+    await submit('queue');
+    await expect(kit.drain()).rejects.toThrow('The dictionary is down');
+    expect(kit.published('word.failed').map(({ willRetry }) => willRetry)).toEqual([true, true, false]);
+    expect(await wordStates()).toEqual(['dead']);
+
+    await call('PUT', 'outage', { down: false });
+    await kit.advance(10 * 60_000);
+    expect((await state()).texts).toMatchObject([{ state: 'completed', words: [{ state: 'defined' }] }]);
   });
 
-  it.each(['qeueu', '<b>x</b>', 'queue n', '__proto__', '词'])(
-    'remembers that %s is invalid',
-    async (word) => {
-      expect((await get(word)).status).toBe(202);
-      await kit.drain();
-      expect((await get(word)).status).toBe(404);
-      expect(kit.published('word.invalid')).toEqual([{ word }]);
-      expect(kit.published('lookup')).toHaveLength(1);
-    },
-  );
+  it.each([
+    ['no text', 7, 'Give a text of at most 10,000 characters.'],
+    ['a long text', 'a '.repeat(5001), 'Give a text of at most 10,000 characters.'],
+    ['no words', '?! …', 'Give 1 to 200 different words, not 0.'],
+    ['many words', nonsense(201), 'Give 1 to 200 different words, not 201.'],
+    ['a long word', 'a'.repeat(81), `“${'a'.repeat(20)}…” is too long: a word can have 80 characters.`],
+  ])('refuses %s before anything is queued', async (_, text, message) => {
+    expect(await submit(text)).toMatchObject({ status: 400, body: { message } });
+    expect(kit.published('text')).toEqual([]);
+  });
 
-  it('refuses a blank or overlong word before it is queued', async () => {
+  it('looks a single word up once, however it is asked for, and then defines it', async () => {
+    for (const word of ['ice cream', 'ICE CRÉAM', ' ice cream ']) expect((await get(word)).status).toBe(202);
     for (const word of [' ', 'a'.repeat(81)]) expect((await get(word)).status).toBe(400);
-    expect(kit.published('lookup')).toEqual([]);
+    expect(kit.published('lookup')).toEqual([{ word: 'ice cream' }]);
+
+    await kit.drain();
+    const { body } = await get('ice cream');
+    expect(body.definitions).toMatchObject([
+      { partOfSpeech: 'noun', text: expect.stringMatching(/^frozen dessert/) },
+    ]);
+    expect(kit.published('word.found')).toEqual([body]);
   });
 
   it('does not retry a message that fails validation', async () => {
@@ -69,41 +129,5 @@ describe('the dictionary, under the test kit', () => {
     expect(await mq.list('lookup', 'dead')).toMatchObject([
       { attempt: 1, error: { message: expect.stringContaining('word must be text') } },
     ]);
-  });
-
-  it('gives up during an outage without calling the word invalid', async () => {
-    app.get(WordnetService).down = true;
-    await get('queue');
-    await expect(kit.drain()).rejects.toThrow('The dictionary is down');
-    expect(kit.published('word.failed').map(({ willRetry }) => willRetry)).toEqual([true, true, false]);
-
-    app.get(WordnetService).down = false;
-    await kit.advance(10 * 60_000);
-    expect((await get('queue')).status).toBe(200);
-  });
-
-  it('asks nothing more after a 429, until the time that it names', async () => {
-    const wordnet = app.get(WordnetService);
-    const mq = app.get(MqService);
-    wordnet.quota = { left: 0, resetsAt: Date.now() + 60_000 };
-    await mq.start();
-    await get('queue');
-    await kit.advance(1);
-    wordnet.quota.left = 5;
-    await get('otter');
-    await kit.advance(30_000);
-    expect(wordnet.quota.left).toBe(5);
-    await kit.advance(30_000);
-    expect([kit.published('word.found').length, kit.published('word.failed')]).toEqual([2, []]);
-  });
-
-  it('starts at most 100 lookups a second', async () => {
-    const mq = app.get(MqService);
-    await mq.publishMany('lookup', Array(101).fill({ data: { word: 'a' } }));
-    await mq.start();
-    await kit.advance(999);
-    expect(kit.published('word.found')).toHaveLength(100);
-    await kit.advance(1);
-    expect(kit.published('word.found')).toHaveLength(101);
   });
 });

@@ -14,10 +14,7 @@ describe('the sample, as a process', () => {
   it('finishes waiting lookups after SIGKILL, and still knows its invalid words', async () => {
     const first = await startSample();
     expect(await first.status('qeueu')).toBe(202);
-    await until(async () => {
-      const { queues } = await (await fetch(`${first.url}/queues/api/queues`)).json();
-      return queues[0].counts.completed === 1;
-    });
+    await until(async () => (await first.status('qeueu')) === 404);
     await first.stop('SIGKILL');
 
     const slow = await startSample({ LOOKUP_DELAY_MS: '600000' }, first.cwd);
@@ -27,7 +24,7 @@ describe('the sample, as a process', () => {
     const restarted = await startSample({}, first.cwd);
     expect(await restarted.status('qeueu')).toBe(404);
     await restarted.logged(...found);
-    for (const word of WORDS) expect(await restarted.status(word)).toBe(200);
+    for (const word of WORDS) await until(async () => (await restarted.status(word)) === 200);
   }, 60_000);
 
   it('drains on Ctrl-C while a browser holds the event stream and a spare connection', async () => {
@@ -41,7 +38,7 @@ describe('the sample, as a process', () => {
     expect(await sample.stop('SIGINT')).toEqual([null, 'SIGINT']);
     for (const line of found) expect(sample.output()).toContain(line);
     expect((await stream).match(/^event: word\.found$/gm)).toHaveLength(WORDS.length);
-    expect(readFileSync(join(sample.cwd, '.tinymq/sets/default.txt'), 'utf8')).toBe('qeueu\n');
+    expect(readFileSync(join(sample.cwd, '.tinymq/sets/invalid-words.txt'), 'utf8')).toBe('qeueu\n');
   });
 
   it('names a setting that it cannot use', async () => {
@@ -57,7 +54,7 @@ describeWith(redisProgram, 'the sample, with REDIS_URL', () => {
     for (const word of [...WORDS, 'qeueu']) expect(await one.status(word)).toBe(202);
 
     await other.logged(...found, 'word.invalid "qeueu"');
-    for (const word of WORDS) expect(await other.status(word)).toBe(200);
+    for (const word of WORDS) await until(async () => (await other.status(word)) === 200);
     expect(await one.stop('SIGINT')).toEqual([null, 'SIGINT']);
     await until(async () => (await other.status('qeueu')) === 404);
     expect(readdirSync(one.cwd)).toEqual([]);

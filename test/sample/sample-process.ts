@@ -9,7 +9,15 @@ const main = fileURLToPath(new URL('../../dist/sample/main.js', import.meta.url)
 export async function startSample(env: Record<string, string> = {}, cwd = tempDir()) {
   const child = spawn(process.execPath, [main], {
     cwd,
-    env: { ...process.env, NO_COLOR: '1', PORT: '0', REDIS_URL: '', LOOKUP_DELAY_MS: '0', ...env },
+    env: {
+      ...process.env,
+      NO_COLOR: '1',
+      PORT: '0',
+      REDIS_URL: '',
+      LOOKUP_DELAY_MS: '0',
+      QUOTA_MS: '0',
+      ...env,
+    },
   });
   const closed = once(child, 'close');
   const stop = (signal: NodeJS.Signals) => (child.kill(signal), closed);
@@ -24,9 +32,8 @@ export async function startSample(env: Record<string, string> = {}, cwd = tempDi
     });
     closed.then(() => reject(new Error(`The sample ended:\n${output}`)));
   });
-  const get = (word: string) => fetch(`${url}/words/${encodeURIComponent(word)}`);
   const status = async (word: string) => {
-    const response = await get(word);
+    const response = await fetch(`${url}/words/${encodeURIComponent(word)}`);
     await response.arrayBuffer();
     return response.status;
   };
@@ -34,7 +41,9 @@ export async function startSample(env: Record<string, string> = {}, cwd = tempDi
     url,
     cwd,
     stop,
-    get,
+    /** Starts it again after `stop`, on the same port and data. */
+    restart: (changes: Record<string, string> = {}) =>
+      startSample({ ...env, PORT: new URL(url).port, ...changes }, cwd),
     status,
     output: () => output,
     logged: (...lines: string[]) => until(() => lines.every((line) => output.includes(line))),

@@ -12,20 +12,19 @@ import {
   Sse,
   ValidationPipe,
 } from '@nestjs/common';
-import { MqService, PersistentSetService, PubSubService } from 'nestjs-tiny-mq';
+import { InjectSet, MqService, PersistentSet, PubSubService } from 'nestjs-tiny-mq';
 import { map, type Observable } from 'rxjs';
-import { DictionaryService } from './dictionary.service.js';
+import { isCommon } from '../wordnet/english.js';
 import { type Entry, LookupDto } from './messages.js';
-import { WordnetService } from './wordnet.service.js';
 
+/** Single words, for curl, and the outage. */
 @Controller()
-export class DictionaryController {
+export class WordsController {
   constructor(
-    private readonly mq: MqService,
+    @InjectSet('invalid-words') private readonly invalidWords: PersistentSet,
+    @InjectSet('faults') private readonly faults: PersistentSet,
     private readonly topics: PubSubService,
-    private readonly invalidWords: PersistentSetService,
-    private readonly dictionary: DictionaryService,
-    private readonly wordnet: WordnetService,
+    private readonly mq: MqService,
   ) {}
 
   /** 200 with the definitions, 404 for a word known to be invalid, or 202 while it is looked up. */
@@ -34,11 +33,13 @@ export class DictionaryController {
     @Param(new ValidationPipe({ transform: true })) { word }: LookupDto,
     @Res({ passthrough: true }) response: { status(code: number): unknown },
   ): Promise<Entry | { word: string; id: string }> {
-    const entry = this.dictionary.entries.get(word);
-    if (entry) return entry;
-    if (this.invalidWords.has(word)) throw new NotFoundException(`"${word}" is not in the dictionary.`);
+    if (isCommon(word)) return { word, definitions: [] };
+    const entry = (await this.mq.get('lookup', { dedupeKey: word }))?.result as Entry | undefined;
+    if (entry?.definitions.length) return entry;
+    if (entry || this.invalidWords.has(word))
+      throw new NotFoundException(`"${word}" is not in the dictionary.`);
 
-    const { id } = await this.mq.publish('lookup', { word }, { dedupeKey: word });
+    const { id } = await this.mq.publish('lookup', { word }, { dedupeKey: word, group: 'curl' });
     response.status(HttpStatus.ACCEPTED);
     return { word, id };
   }
@@ -50,13 +51,14 @@ export class DictionaryController {
 
   @Get('outage')
   outage(): { down: boolean } {
-    return { down: this.wordnet.down };
+    return { down: this.faults.has('outage') };
   }
 
   /** Makes lookups fail, to show retries and dead messages. */
   @Put('outage')
-  setOutage(@Body('down', ParseBoolPipe) down: boolean): { down: boolean } {
-    this.wordnet.down = down;
+  async setOutage(@Body('down', ParseBoolPipe) down: boolean): Promise<{ down: boolean }> {
+    this.faults[down ? 'add' : 'delete']('outage');
+    await this.faults.flush();
     return { down };
   }
 }
