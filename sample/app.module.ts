@@ -10,7 +10,8 @@ const url = process.env.REDIS_URL;
 
 @Module({
   imports: [
-    TinyMqModule.forRoot({ backend: url ? redisBackend({ url }) : fileBackend() }),
+    // A short lease, so that you need not wait long for the lookups of an instance that you kill.
+    TinyMqModule.forRoot({ backend: url ? redisBackend({ url, leaseMs: 5000 }) : fileBackend() }),
     // Anyone who can reach the board can change the queues: add `middleware` before leaving 127.0.0.1.
     BullBoardModule.forRoot({ route: '/queues', adapter: ExpressAdapter }),
     TinyMqBoardModule,

@@ -19,6 +19,10 @@ function refuse(reason: string): never {
   throw new BadRequestException(reason);
 }
 
+const shortName = {
+  transform: (name: string) => (name.length > 40 ? refuse('A name can have 40 characters.') : name),
+};
+
 /** What the page calls. Each browser makes up a name, which is its group. Yours would come from a login. */
 @Controller('browsers/:group')
 export class TextsController {
@@ -31,7 +35,7 @@ export class TextsController {
   /** A text is one message, and its words are that message's parts. */
   @Post('texts')
   @HttpCode(202)
-  submit(@Param('group') group: string, @Body('text') text: unknown): Promise<PublishResult> {
+  submit(@Param('group', shortName) group: string, @Body('text') text: unknown): Promise<PublishResult> {
     if (typeof text !== 'string' || text.length > 10_000) refuse('Give a text of at most 10,000 characters.');
     const words = wordsOf(text);
     if (words.length < 1 || words.length > 200) refuse(`Give 1 to 200 different words, not ${words.length}.`);
@@ -58,7 +62,7 @@ export class TextsController {
 
   /** All that the page shows. It is read from the queues, so it is right after a restart and on any instance. */
   @Get()
-  async state(@Param('group') group: string): Promise<object> {
+  async state(@Param('group', shortName) group: string): Promise<object> {
     const texts = await this.messages('text', group);
     const lookups = new Map(
       (await this.messages('lookup', group)).map((part) => [`${part.parent?.id} ${part.data.word}`, part]),

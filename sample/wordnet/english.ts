@@ -81,8 +81,7 @@ export function spellings(word: string, partOfSpeech: PartOfSpeech): string[] {
     const regular = stem.slice(0, -ending.length) + base;
     bases.push(regular, ending === 's' ? regular : regular.replace(/([^aeiou])\1$/, '$1'));
   }
-  const punctuated = [`${word}.`, `.${word}`, `'${word}`, word.replaceAll('.', '')];
-  return [word, stem, ...bases, ...punctuated].flatMap((form) =>
+  return [word, stem, ...bases].flatMap((form) =>
     ['-', '_', ''].map((joint) => form.replace(/[-\s]+/g, joint)),
   );
 }

@@ -36,8 +36,11 @@ function senses(word: string): Definition[] {
 
 /** Empty for an unknown word. A compound that WordNet lacks, such as "tiger-proof", is defined by its pieces. */
 export function definitionsOf(word: string): Definition[] {
-  const whole = senses(word);
-  if (whole.length > 0) return whole;
+  // A text's words come without the punctuation at their ends, which some entries have: "dr.", "'tween".
+  for (const form of [word, `${word}.`, `.${word}`, `'${word}`, word.replaceAll('.', '')]) {
+    const found = senses(form);
+    if (found.length > 0) return found;
+  }
   const pieces = word
     .split(/[-./]/)
     .filter((piece) => piece && !isCommon(piece))

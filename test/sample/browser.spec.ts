@@ -88,7 +88,8 @@ describeInBrowser('the sample, in a browser', (open) => {
         page.waitForEvent('popup'),
         page.getByRole('link', { name: 'Dashboard' }).click(),
       ]);
-      await board.getByRole('button', { name: 'Clean', exact: true }).first().click();
+      await board.getByRole('link', { name: 'waiting 2' }).click();
+      await board.getByRole('main').getByRole('listitem').getByRole('button').last().click(); // A bin, which has no name.
       await click(board, 'Confirm');
       await shown(page, '1 removed · 1 waiting');
       await fetch(`${url}/queues/api/queues/lookup/resume`, { method: 'PUT' });
@@ -106,7 +107,7 @@ describeInBrowser('the sample, in a browser', (open) => {
         await click(page, 'Try a long text');
         await shown(page, /429 Too Many Requests.*wait until\s+\d+:\d\d:\d\d.* \(\d+ s\)/s);
         await shown(page, '24 defined · 1 invalid');
-        expect(await bar(page)).toBeCloseTo(25 / 33);
+        expect(await bar(page)).toBeCloseTo(25 / 31);
 
         await lookUp(other, 'otter');
         await word(other, 'otter: defined').waitFor();
@@ -128,7 +129,10 @@ describeInBrowser('the sample, in a browser', (open) => {
       async () => {
         const sample = await startSample({ ...(await environment()), LOOKUP_DELAY_MS: '1500' });
         const page = await open(sample.url);
-        await lookUp(page, 'qeueu apple brook cloud drum ember fern grove heron');
+        await lookUp(
+          page,
+          'qeueu apple brook cloud drum ember fern grove heron iris jade kelp lark moss newt oak',
+        );
         await word(page, 'qeueu: invalid').waitFor();
         await sample.stop('SIGKILL');
         await shown(page, 'The server does not answer');
@@ -139,7 +143,7 @@ describeInBrowser('the sample, in a browser', (open) => {
         await shown(page, '1 defined · 1 invalid');
         await word(page, 'qeueu: invalid').click();
         await shown(page, 'Remembered as invalid');
-        await page.getByText('8 defined · 1 invalid').waitFor({ timeout: SLOW });
+        await shown(page, '15 defined · 1 invalid');
         expect([
           await page.getByRole('textbox').inputValue(),
           await page.locator('#offline').isVisible(),

@@ -28,7 +28,7 @@ describe("the sample's English", () => {
     ],
     ['compounds', 'km/h tiger-proof cats/dogs', 'km/h tiger cat'],
     ['plurals', 'cats boxes cities leaves wives women', 'cat box city leaf wife woman'],
-    ['endings', 'hoped admitted tries clinging happiest', 'hope admit try clinging happy'],
+    ['endings', 'hoped admitted tries clinging happiest', 'hope admit try cling happy'],
     [
       'irregular forms',
       'geese went grandchildren understood mistook',

@@ -109,6 +109,10 @@ describe('the dictionary, under the test kit', () => {
     expect(kit.published('text')).toEqual([]);
   });
 
+  it('refuses a browser with an overlong name', async () => {
+    expect((await submit('otter', 'a'.repeat(41))).status).toBe(400);
+  });
+
   it('looks a single word up once, however it is asked for, and then defines it', async () => {
     for (const word of ['ice cream', 'ICE CRÉAM', ' ice cream ']) expect((await get(word)).status).toBe(202);
     for (const word of [' ', 'a'.repeat(81)]) expect((await get(word)).status).toBe(400);

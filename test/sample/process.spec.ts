@@ -47,7 +47,7 @@ describe('the sample, as a process', () => {
 });
 
 describeWith(redisProgram, 'the sample, with REDIS_URL', () => {
-  it('shares its words between two instances, and writes no files', async () => {
+  it('shares its words and its outage between two instances, and writes no files', async () => {
     const redis = await RedisServer.start();
     cleanUp(() => redis.remove());
     const [one, other] = await Promise.all([1, 2].map(() => startSample({ REDIS_URL: redis.url })));
@@ -55,6 +55,9 @@ describeWith(redisProgram, 'the sample, with REDIS_URL', () => {
 
     await other.logged(...found, 'word.invalid "qeueu"');
     for (const word of WORDS) await until(async () => (await other.status(word)) === 200);
+    const outage = { method: 'PUT', headers: { 'content-type': 'application/json' }, body: '{"down":true}' };
+    await fetch(`${one.url}/outage`, outage);
+    await until(async () => (await (await fetch(`${other.url}/outage`)).json()).down);
     expect(await one.stop('SIGINT')).toEqual([null, 'SIGINT']);
     await until(async () => (await other.status('qeueu')) === 404);
     expect(readdirSync(one.cwd)).toEqual([]);
