@@ -7,6 +7,7 @@ import {
   type PublishResult,
   type TinyMqQueues,
 } from 'nestjs-tiny-mq';
+import { isString } from 'class-validator';
 import { createHash } from 'node:crypto';
 import { isCommon, wordsOf } from '../wordnet/english.js';
 import type { Entry } from './messages.js';
@@ -14,6 +15,10 @@ import { WordnetService } from './wordnet.service.js';
 
 const shorten = (text: string, max: number): string =>
   [...text].slice(0, max).join('') + ([...text][max] ? '…' : '');
+
+// The dashboard can give a message any data.
+const isWordList = (words: unknown): boolean =>
+  Array.isArray(words) && words.length > 0 && words.every(isString);
 
 function refuse(reason: string): never {
   throw new BadRequestException(reason);
@@ -63,9 +68,9 @@ export class TextsController {
   /** All that the page shows. It is read from the queues, so it is right after a restart and on any instance. */
   @Get()
   async state(@Param('group', shortName) group: string): Promise<object> {
-    const texts = await this.messages('text', group);
+    const texts = (await this.messages('text', group)).filter(({ data }) => isWordList(data?.words));
     const lookups = new Map(
-      (await this.messages('lookup', group)).map((part) => [`${part.parent?.id} ${part.data.word}`, part]),
+      (await this.messages('lookup', group)).map((part) => [`${part.parent?.id} ${part.data?.word}`, part]),
     );
     const { paused, heldUntil } = await this.mq.stats('lookup', { group });
     return {

@@ -109,6 +109,15 @@ describe('the dictionary, under the test kit', () => {
     expect(kit.published('text')).toEqual([]);
   });
 
+  it('shows the other texts when a message has been given other data', async () => {
+    const mq = app.get(MqService);
+    await submit('otter');
+    for (const data of [null, { words: [] }, { words: [7] }] as never[]) {
+      for (const queue of ['text', 'lookup'] as const) await mq.publish(queue, data, { group: 'ada' });
+    }
+    expect((await state()).texts).toMatchObject([{ excerpt: 'otter' }]);
+  });
+
   it('refuses a browser with an overlong name', async () => {
     expect((await submit('otter', 'a'.repeat(41))).status).toBe(400);
   });
