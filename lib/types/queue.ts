@@ -127,7 +127,7 @@ export interface PublishOptions<Header = string> {
   priority?: number;
   /** While a message with this key is unfinished, no second one is added. Default none. */
   dedupeKey?: string;
-  /** With `'latest'`, a duplicate replaces the data and headers, and any delay or priority it gives. Default none. */
+  /** With `'latest'`, a duplicate replaces the data and headers, and any delay or priority that it gives. */
   dedupe?: 'latest';
   /** Milliseconds after the publish for which `dedupeKey` stays taken, even once completed. Default 0. */
   dedupeMs?: number;
