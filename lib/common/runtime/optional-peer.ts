@@ -6,7 +6,7 @@ import { dirname, join } from 'node:path';
 import { ConfigurationError } from '../errors.js';
 
 /** A package that only one entry point needs, and that the application installs. */
-export interface OptionalPeer {
+interface OptionalPeer {
   readonly name: string;
   /** The oldest version that works of each major version that does, such as `'5.2'`. */
   readonly versions: readonly string[];
