@@ -87,7 +87,7 @@ export function isDiskFull(thrown: unknown): boolean {
 }
 
 /** An error and all those behind it, each before its own causes. */
-function chainOf(error: ErrorInfo): ErrorInfo[] {
+export function chainOf(error: ErrorInfo): ErrorInfo[] {
   return [error, ...[error.cause ?? [], error.errors ?? []].flat().flatMap(chainOf)];
 }
 
