@@ -33,11 +33,12 @@ describe.each(['interval', 'always'] as const)('a full disk, with fsync %s', (fs
   }
 
   /** Does what the timers would, until `done`. */
-  async function settle({ compact, commit, clock }: Rig, disk: SimDisk, done: () => Promise<boolean>) {
+  async function settle({ compact, commit, set, clock }: Rig, disk: SimDisk, done: () => Promise<boolean>) {
     for (let round = 0; !(await done()); round++) {
       expect(round).toBeLessThan(100);
       await quiet(disk);
       await compact();
+      await set.flush().catch(() => {});
       await commit();
       clock.step(clock.now() + 1000);
     }
@@ -85,6 +86,7 @@ describe.each(['interval', 'always'] as const)('a full disk, with fsync %s', (fs
     await settle(rig, disk, async () => handled.length >= count);
     await rig.mq.idle();
     expect(new Set(handled).size).toBe(handled.length);
+    await settle(rig, disk, async () => (await rig.mq.health()).status === 'up');
     await expectRecovered(rig, disk);
     expect((await open(disk.after('nothing'))).set.size).toBe(count);
   });

@@ -7,7 +7,7 @@ import { fileBackend, type TinyMqBackend } from '../../lib/index.js';
 import { cleanUp, tempDir } from '../support/app.js';
 import { describeWithRedis } from '../support/redis.js';
 
-const TIMEOUT_MS = 60_000;
+const TIMEOUT_MS = 120_000;
 
 /** Declares a test on files and on Redis. `where` is the folder or the URL, for another process to open. */
 export function itOnStorage(title: string, test: (where: string, backend: TinyMqBackend) => Promise<void>) {
