@@ -1,6 +1,6 @@
 import { expect } from '@jest/globals';
 import fc from 'fast-check';
-import { memoryBackend, type QueueOptions, type TinyMqBackend } from '../../lib/index.js';
+import { memoryBackend, type MessageInfo, type QueueOptions, type TinyMqBackend } from '../../lib/index.js';
 import { Side } from './side.js';
 import { QUEUE_OPTIONS, SEQUENCE, type Step, STEPS } from './steps.js';
 
@@ -27,7 +27,16 @@ async function take(side: Side, step: Step) {
   else side.track(step.do, step.queue ?? 'jobs', run);
   await side.quiet();
   const stats = await Promise.all(['jobs', 'audit'].map((queue) => side.mq.stats(queue).catch(String)));
-  return { step: side.step++, ...side.observed(), stats };
+  const observed = side.observed();
+  for (const [channel, notes] of Object.entries(observed))
+    if (channel.startsWith('watch')) observed[channel] = notes.filter(isNeverSkipped);
+  return { step: side.step++, ...observed, stats };
+}
+
+/** A watch may skip counts of the parts that a message waits for, but not the latest. */
+function isNeverSkipped(note: unknown, index: number, notes: unknown[]) {
+  const { state, parts } = (note ?? {}) as Partial<MessageInfo>;
+  return !(state === 'delayed' && parts) || index === notes.length - 1;
 }
 
 /** Takes the steps on the memory backend and on Redis, and expects the same of both after each. */
