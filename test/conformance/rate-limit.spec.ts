@@ -29,6 +29,14 @@ eachBackend('rate limit', ({ boot, persistent }) => {
     expect(eventsOf('completed')).toHaveLength(2);
   });
 
+  it('keeps to a rate limit whose window never ends', async () => {
+    const { mq, eventsOf } = await boot();
+    mq.consume('q', () => {}, { rateLimit: { max: 2, perMs: Number.MAX_VALUE } });
+    await mq.publishMany('q', items(3));
+    await mq.idle();
+    expect(eventsOf('completed')).toHaveLength(2);
+  });
+
   it('counts each message of a batch against the rate limit', async () => {
     const { mq, seen } = await boot({ queues: { q: {} } });
     await mq.publishMany('q', items(9));

@@ -80,7 +80,7 @@ local function countQueueStarts(q, count)
   permits(starts, limit)
   countStarts(starts, limit, count)
   local counted = version < 3 and call('INCRBY', q.limiter, count)
-  if counted == count then call('PEXPIRE', q.limiter, limit.perMs) end
+  if counted == count then call('PEXPIRE', q.limiter, math.min(limit.perMs, MAX_EXPIRY_MS)) end
   saveStarts(q, starts, counted)
 end
 

@@ -5,7 +5,10 @@
  */
 export const LIMITS = /* lua */ `
 -- Up to this many moments are kept exactly, as on the other backends.
-local EXACT_STARTS, NOTHING = 50, {}
+local EXACT_STARTS = 50
+-- A thousand years. Redis refuses to expire a key after a time that is too long.
+local MAX_EXPIRY_MS = 2 ^ 45
+local NOTHING = {}
 local limitsByQueue, groupStates = {}, {}
 
 local function limitsOf(q)

@@ -35,7 +35,7 @@ local function keepKeyTaken(q, key, id, untilMs)
   if untilMs <= now then return end
   call('ZADD', q.taken, untilMs, key)
   call('HSET', q.takenBy, key, id)
-  local leftMs = math.min(untilMs - now, 2 ^ 45)
+  local leftMs = math.min(untilMs - now, MAX_EXPIRY_MS)
   if call('PTTL', q.taken) >= leftMs then return end
   call('PEXPIRE', q.taken, leftMs)
   call('PEXPIRE', q.takenBy, leftMs)
