@@ -45,7 +45,7 @@ describeWithRedis('parts on Redis', (redis) => {
     let cancelled = false;
     proxy.beforeUpload = async (text) => {
       if (cancelled) await caller.kill().then(() => new Promise(() => {}));
-      cancelled = text.includes('"cancel"');
+      cancelled = text.includes('"action":"remove"');
     };
     await expect(caller.call('mq.cancel', 'whole', id)).rejects.toThrow('exited');
     expect(await clientOf(redis.server).zcard(`{${redis.prefix}}:queue:part:prioritized`)).toBe(2500);

@@ -182,8 +182,8 @@ export function publishedAt({ id, rjk, timestamp }: Job): number {
   return Number(rjk === undefined ? timestamp : id.slice(id.lastIndexOf(':') + 1));
 }
 
-/** The score of a delayed job is its time, shifted to make room for a counter. */
-const DELAY_SCALE = 0x1000;
+/** A delayed job's score is its time, shifted to make room for its order within that millisecond. */
+export const DELAY_SCALE = 0x1000;
 /** Above this score, which is past any date, a delayed job waits for its parts. */
 export const AWAITING = 2 ** 70;
 

@@ -12,8 +12,8 @@ import {
 } from '../backend.js';
 import { removedWhileWaitingError } from '../errors.js';
 import { listedName } from '../file/sets/file-names.js';
+import { Quarantine } from './consume/collected.js';
 import type { RedisDispatcher } from './consume/dispatcher.js';
-import { Quarantine } from './consume/quarantine.js';
 import { Declarations } from './declared/declarations.js';
 import { Lookout } from './declared/lookout.js';
 import { fromKeyName, items, toKeyName } from './protocol.js';

@@ -1,10 +1,24 @@
-import type { Cancel } from '../../../common/runtime/time.js';
+import { Alarm } from '../../../common/runtime/alarm.js';
 import type { Host } from '../../backend.js';
-import type { SuspectTurns } from '../../suspect-turns.js';
+import { SuspectTurns } from '../../suspect-turns.js';
 import type { RedisLease, RedisQueueContext } from './lease.js';
 import type { Locks } from './locks.js';
 
-export type Turns = SuspectTurns<Collected, RedisLease>;
+/** Gives suspects their turns within this instance, and keeps the record of them in their jobs. */
+export class Quarantine extends SuspectTurns<Collected, RedisLease> {
+  protected overruns({ job }: RedisLease): number {
+    return Number(job.overruns ?? 0);
+  }
+
+  protected setCounted(lease: RedisLease, counted: boolean): void {
+    lease.countsCrash = counted;
+  }
+
+  protected overran({ locks }: Collected, lease: RedisLease): void {
+    lease.countsCrash = false;
+    void locks.excuse([lease], true, this.overruns(lease) + 1);
+  }
+}
 
 /** The messages that an instance has taken but not started, and which of them start next. */
 export class Collected {
@@ -13,13 +27,15 @@ export class Collected {
   private readonly since = new Map<RedisLease, number>();
   private readonly suspects = new Set<RedisLease>();
   private lastSuspect: RedisLease | undefined;
-  private waitsUntil = Infinity;
-  private cancelTimer: Cancel | undefined;
+  private readonly waitEnd = new Alarm(
+    (uptime, ring) => this.host.clock.after(uptime - this.host.clock.uptime(), ring),
+    () => this.wake(),
+  );
 
   constructor(
     private readonly queue: RedisQueueContext,
     readonly locks: Locks,
-    private readonly turns: Turns,
+    private readonly turns: Quarantine,
     readonly wake: () => void,
   ) {
     this.host = queue.client.host;
@@ -50,7 +66,7 @@ export class Collected {
 
   /** How long until something that waits here starts. */
   get waitMs(): number {
-    return this.waitsUntil - this.host.clock.uptime();
+    return this.waitEnd.time - this.host.clock.uptime();
   }
 
   add(lease: RedisLease, suspect: boolean): void {
@@ -69,8 +85,7 @@ export class Collected {
    * more are wanted from Redis, and calls `wake` when it is time to ask again. `more` says that Redis has some.
    */
   next(more: boolean, claimSlot: () => boolean): RedisLease[] | 'wanted' | 'waiting' {
-    this.cancelTimer?.();
-    this.waitsUntil = Infinity;
+    this.waitEnd.set(Infinity);
     const leases = this.nextSuspect() ?? this.nextBatch(more);
     if (typeof leases === 'string') return leases;
     if (!claimSlot()) {
@@ -84,8 +99,7 @@ export class Collected {
 
   /** Nothing can start for now, so the suspects of other queues need not wait for these. */
   withdraw(): void {
-    this.cancelTimer?.();
-    this.waitsUntil = Infinity;
+    this.waitEnd.set(Infinity);
     this.turns.withdraw(this);
   }
 
@@ -117,9 +131,7 @@ export class Collected {
   }
 
   private waitFor(ms: number): boolean {
-    if (ms <= 0) return false;
-    this.waitsUntil = this.host.clock.uptime() + ms;
-    if (ms !== Infinity) this.cancelTimer = this.host.clock.after(ms, this.wake);
-    return true;
+    if (ms > 0) this.waitEnd.set(this.host.clock.uptime() + ms);
+    return ms > 0;
   }
 }

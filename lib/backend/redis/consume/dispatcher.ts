@@ -4,7 +4,7 @@ import { type Dispatcher, Phase, type Worker } from '../../backend.js';
 import { verdict } from '../../crashes.js';
 import { closingError } from '../../errors.js';
 import { Runs } from '../queue/runs.js';
-import { Collected, type Turns } from './collected.js';
+import { Collected, type Quarantine } from './collected.js';
 import { Intake } from './intake.js';
 import type { RedisLease, RedisQueueContext } from './lease.js';
 import { Locks } from './locks.js';
@@ -34,8 +34,8 @@ export class RedisDispatcher implements Dispatcher<RedisLease> {
   consuming = false;
   readonly locks: Locks;
   readonly runs: Runs;
+  readonly upkeep: Upkeep;
   private readonly intake: Intake;
-  private readonly upkeep: Upkeep;
   private readonly collected: Collected;
   private readonly slots = new RedisSlots();
   /** How many collected messages the other instances have been told of, and do not wait for. */
@@ -47,7 +47,7 @@ export class RedisDispatcher implements Dispatcher<RedisLease> {
 
   constructor(
     private readonly queue: RedisQueueContext,
-    private readonly turns: Turns,
+    private readonly turns: Quarantine,
   ) {
     this.locks = new Locks(queue, (lost) => {
       this.collected.delete(lost);

@@ -7,7 +7,7 @@ import { Lease, type Outcome, type StepStore } from '../../lease.js';
 import type { Meta } from '../../message.js';
 import { fromKeyName, type Job, numberOf, parsed, partsOf, publishedAt } from '../protocol.js';
 import type { RedisSchedules } from '../queue/schedules.js';
-import type { Loss, Pin, Settlement } from '../script/operations.js';
+import type { Lock, Loss, Settlement } from '../script/operations.js';
 import type { QueueClient } from '../script/queue-client.js';
 import { settlementOf } from './settlements.js';
 import { RedisSteps } from './steps.js';
@@ -75,8 +75,8 @@ export class RedisLease extends Lease {
       : { lastError: parsed(lastError), postponed: numberOf(postponed) };
   }
 
-  get pin(): Pin {
-    return { id: this.id, token: this.token, group: this.job.group ?? `:${this.id}` };
+  get lock(): Lock {
+    return { id: this.id, token: this.token, starts: this.job.ats, group: this.job.group };
   }
 
   get readyAt(): number {
@@ -89,7 +89,7 @@ export class RedisLease extends Lease {
   }
 
   openSteps(): StepStore {
-    return new RedisSteps(this.queue, this.job, this.token, (loss) => {
+    return new RedisSteps(this.queue, this.lock, this.job.results ?? [], (loss) => {
       if (!this.settling && this.owned.delete(this)) this.lost(loss);
     });
   }
@@ -122,7 +122,7 @@ export class RedisLease extends Lease {
 
   private unpin(): void {
     if (!this.pinned) return;
-    this.queue.callWithRetry({ op: 'unpin', ...this.pin }).catch((error) => {
+    this.queue.callWithRetry({ op: 'unpin', ...this.lock }).catch((error) => {
       this.queue.report(`${this.description} stays pinned until leaseMs has passed`, error);
     });
   }
@@ -140,20 +140,16 @@ export class RedisLease extends Lease {
 
   /** `whenWatched` is called if Redis asks for the result that the settlement left out. */
   private end(settlement: Settlement, stored?: () => void, whenWatched?: () => void): void {
-    this.settling = true;
-    // A message that goes back at a shutdown is not pinned, or it would wait for a process that is gone.
-    const pinnable = this.job.group !== undefined || settlement.outcome !== 'returned';
-    this.pinned = pinnable && this.handling && this.run?.handlerSettled === false;
-    if (this.pinned || this.job.group !== undefined)
-      Object.assign(settlement, { group: this.pin.group, handling: this.pinned });
-    this.store(settlement, stored, whenWatched);
-  }
-
-  private store(settlement: Settlement, stored?: () => void, whenWatched?: () => void): void {
     const { id, token, job, progress, queue } = this;
     const { outcome } = settlement;
+    this.settling = true;
+    // A message that goes back at a shutdown is not pinned, or it would wait for a process that is gone.
+    const pinnable = job.group !== undefined || outcome !== 'returned';
+    this.pinned = pinnable && this.handling && this.run?.handlerSettled === false;
+    const { ats: starts, stc: stalls, group } = job;
+    const handling = this.pinned || undefined;
     queue
-      .callWithRetry({ op: 'settle', token, starts: job.ats, stalls: job.stc, progress, ...settlement }, id)
+      .callWithRetry({ op: 'settle', token, starts, group, stalls, handling, progress, ...settlement }, id)
       .then(
         (result) => {
           if (result === 'watched') return whenWatched!();

@@ -81,12 +81,13 @@ export class Locks {
     }
   }
 
+  /** Keeps the locks, and the pins of handlers that have outlasted their leases. */
   async renew(): Promise<void> {
-    this.renewPins();
+    const pins = [...this.running.values()].flatMap((lease) => (lease.pinned ? lease.lock : []));
+    if (pins.length > 0) void this.tryCall({ op: 'renewPins', leases: pins });
     const owned = [...this.owned];
     if (owned.length === 0) return;
-    const leases = owned.map(({ id, token, job }) => ({ id, token, starts: job.ats }));
-    const losses = await this.tryCall({ op: 'renew', leases });
+    const losses = await this.tryCall({ op: 'renew', leases: owned.map(({ lock }) => lock) });
     losses?.forEach((loss, i) => loss && this.lose(owned[i], loss));
   }
 
@@ -94,7 +95,7 @@ export class Locks {
   async admit(waited: readonly RedisLease[]): Promise<void> {
     const asked = waited.filter(({ job }) => job.uncounted);
     if (asked.length === 0) return;
-    const leases = asked.map(({ id, token, job }) => ({ id, token, group: job.group }));
+    const leases = asked.map(({ lock }) => lock);
     const op = { op: 'admit', leases, batchSize: this.queue.settings.batch?.size } as const;
     const admitted = await this.queue.callWithRetry(op).catch((error) => void this.report(error));
     for (const [i, lease] of asked.entries()) {
@@ -120,12 +121,6 @@ export class Locks {
   /** An operation that nothing repeats, so it waits out an outage. */
   async send<Name extends QueueOpName>(op: QueueOp<Name>): Promise<void> {
     await this.queue.callWithRetry(op).catch((error) => this.report(error));
-  }
-
-  /** Keeps the pins of handlers that have outlasted their leases. */
-  private renewPins(): void {
-    const leases = [...this.running.values()].flatMap((lease) => (lease.pinned ? lease.pin : []));
-    if (leases.length > 0) void this.tryCall({ op: 'renewPins', leases });
   }
 
   private find({ id, token }: Notices['cancelled']): RedisLease | undefined {

@@ -13,18 +13,9 @@ type Queue = QueueClient & { readonly settings: QueueSettings };
 
 export function settlementOf(queue: Queue, job: Job, outcome: Outcome, watched: boolean): Settlement {
   if (outcome.type === 'retrying') {
-    const { error, delayMs, costsAttempt, wholeQueue, wholeGroup, postponed, yields } = outcome;
+    const { type, error, delayMs, ...terms } = outcome;
     const lastError = JSON.stringify(describeError(error));
-    return {
-      outcome: 'retrying',
-      delayMs: Math.ceil(delayMs),
-      costsAttempt,
-      wholeQueue,
-      wholeGroup,
-      postponed,
-      yields,
-      lastError,
-    };
+    return { ...terms, outcome: type, delayMs: Math.ceil(delayMs), lastError };
   }
   const settlement =
     outcome.type === 'dead'

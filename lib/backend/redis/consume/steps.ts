@@ -1,6 +1,6 @@
 import { realUptime } from '../../../common/runtime/time.js';
 import type { StepStore } from '../../lease.js';
-import { fromKeyName, type Job, toKeyName } from '../protocol.js';
+import { fromKeyName, toKeyName } from '../protocol.js';
 import type { Lock, Loss } from '../script/operations.js';
 import type { QueueClient } from '../script/queue-client.js';
 
@@ -10,17 +10,15 @@ const TRUSTED_SHARE = 0.01;
 /** The steps of one lease. To store one renews the lock, so the step that follows at once need not ask. */
 export class RedisSteps implements StepStore {
   readonly finished = new Map<string, string>();
-  private readonly lock: Lock;
   private renewal: Promise<void> | undefined;
   private renewedAt = -Infinity;
 
   constructor(
     private readonly queue: QueueClient,
-    { id, ats, results = [] }: Job,
-    token: string,
+    private readonly lock: Lock,
+    results: readonly string[],
     private readonly lose: (loss: Loss) => void,
   ) {
-    this.lock = { id, token, starts: ats };
     for (let i = 0; i < results.length; i += 2) this.finished.set(fromKeyName(results[i]), results[i + 1]);
   }
 

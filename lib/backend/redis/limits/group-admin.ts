@@ -13,34 +13,13 @@ export function toWholeMs<Limits extends GroupLimits>(limits: Limits): Limits {
     : limits;
 }
 
-export function setGroupLimits(
-  queue: QueueClient,
-  name: string,
-  limits: GroupLimits | undefined,
-): Promise<void> {
-  return queue.call({
-    op: 'setGroup',
-    group: toKeyName(name),
-    change: { limits: limits ? toWholeMs(limits) : false },
-  });
-}
-
-export function setGroupPaused(queue: QueueClient, name: string, paused: boolean): Promise<void> {
-  const change = paused ? { paused } : { paused, heldUntil: false as const };
-  return queue.call({ op: 'setGroup', group: toKeyName(name), change });
-}
-
 /** A group is paused or held also when its queue is. */
 export async function countGroup(queue: QueueClient, name: string, ofQueue: Counts): Promise<Counts> {
+  const group = toKeyName(name);
   const total = { ...ofQueue, ready: 0, delayed: 0, running: 0, dead: 0, completed: 0 };
   for (const dead of [false, true]) {
     for (let offset: number | undefined = 0; offset !== undefined;) {
-      const slice: Answer<'countGroup'> = await queue.call({
-        op: 'countGroup',
-        group: toKeyName(name),
-        dead,
-        offset,
-      });
+      const slice: Answer<'countGroup'> = await queue.call({ op: 'countGroup', group, dead, offset });
       for (const state of ['ready', 'delayed', 'running', 'dead'] as const)
         total[state] += slice.counts[state];
       total.paused ||= slice.paused === true;

@@ -138,7 +138,9 @@ function ops.act(op, q)
   local act, state = actions[op.action], op.state
   if not op.limit then
     local id = idOf(op, q)
-    return id and stateOf(q, id) == state and not isUpcoming(q, id) and act(q, id, state) and 1 or 0
+    local found = id and stateOf(q, id)
+    local fits = found == state or found and state == 'unfinished' and not finishedSets[found]
+    return fits and not isUpcoming(q, id) and act(q, id, found) and 1 or 0
   end
   -- Jobs stored ahead that an earlier release has made ready cannot be removed, and may fill a page.
   local limit, extra = math.min(op.limit, sliceSize()), state == 'ready' and call('ZCARD', q['repeat']) or 0
@@ -148,13 +150,6 @@ function ops.act(op, q)
   end
   spend(ids)
   return done
-end
-
-function ops.cancel(op, q)
-  local id = idOf(op, q)
-  local state = id and stateOf(q, id)
-  if not state or finishedSets[state] then return false end
-  return actions.remove(q, id, state)
 end
 
 function ops.pause(op, q)

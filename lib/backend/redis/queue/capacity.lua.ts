@@ -7,6 +7,11 @@ export const CAPACITY = /* lua */ `
 local TICKET_MS = 3600000
 local announced = {}
 
+local function sizeOf(q)
+  local counts = ops.count(nil, q)
+  return counts.ready + counts.delayed + counts.running
+end
+
 -- The room in q for drafts that go to 'home', and their parts.
 local function roomNeeded(q, drafts, home)
   local needed, keys = 0, {}
@@ -60,8 +65,7 @@ local function lackOfRoom(op, bounds, drafts, home)
   local names, waits, ordered = {}, false, op.follows
   for q, bound in pairs(bounds) do
     if bound.maxSize then
-      local needed, counts = roomNeeded(q, drafts, home or q), ops.count(nil, q)
-      local size = counts.ready + counts.delayed + counts.running
+      local needed, size = roomNeeded(q, drafts, home or q), sizeOf(q)
       local fits = needed == 0 or size + needed <= bound.maxSize
       if needed > bound.maxSize or not (fits or bound.wait) then
         return { full = { queue = q.name, size = size, maxSize = bound.maxSize, needed = needed } }

@@ -18,7 +18,7 @@ type Publish = 'publish' | 'topic';
 type Stored<Name extends Publish> = Exclude<Answer<Name>, NoRoom>;
 
 /** Throws if the answer is that a queue is full. */
-export function orRefuse<Name extends Publish = 'publish'>(answer: Answer<Name>): Stored<Name> {
+function orRefuse<Name extends Publish>(answer: Answer<Name>): Stored<Name> {
   if (typeof answer !== 'object' || !('full' in answer)) return answer as Stored<Name>;
   const { queue, size, maxSize, needed } = answer.full;
   throw queueFullError(fromKeyName(queue), size, maxSize, needed);
@@ -32,7 +32,7 @@ export function boundOf({ maxSize, whenFull }: QueueSettings): Bound {
 interface PendingPublish {
   /** Counts up in the order of the calls. */
   readonly ticket: number;
-  readonly op: () => object;
+  readonly op: () => { op: Publish; bounds?: Record<string, Bound> };
   /** Noted at the call, since later tries run in the context of whoever woke the line. */
   readonly inHandler: boolean;
   readonly resolve: (answer: unknown) => void;
@@ -53,12 +53,6 @@ interface Line {
 }
 
 const byTicket = (a: PendingPublish, b: PendingPublish): number => a.ticket - b.ticket;
-
-/** Whether a publish goes to this queue, or a part of it does. */
-function goesTo(op: Partial<Op<'publish'>>, queue: string): boolean {
-  const parts = op.drafts?.flatMap((draft) => draft.parts ?? []) ?? [];
-  return op.queue === queue || parts.some((part) => part.queue === queue);
-}
 
 /** This instance's publishes that may have to wait for room. They try again when Redis announces some. */
 export class Capacity {
@@ -95,22 +89,29 @@ export class Capacity {
     return (answer as Promise<Answer<Name>>).then(orRefuse<Name>);
   }
 
-  /** A duplicate takes no room, but with `'latest'` it follows older data in line, which would replace it. */
-  publishToQueue(
+  /** For a publish to a queue, if that or a queue of its parts has a `maxSize`. */
+  publishToQueues(
     op: Op<'publish'>,
     drafts: readonly Draft[],
-    settings: () => QueueSettings,
+    queues: readonly { key: string; settings: QueueSettings }[],
   ): Promise<Stored<'publish'>> {
-    const { unsettledByKey } = this;
+    const { client, unsettledByKey } = this;
+    const bounded = (): Op<'publish'> => {
+      return {
+        ...op,
+        bounds: Object.fromEntries(queues.map(({ key, settings }) => [key, boundOf(settings)])),
+      };
+    };
+    if (!queues.some(({ settings }) => boundOf(settings).wait))
+      return client.call(bounded()).then(orRefuse<'publish'>);
     const keyOf = ({ dedupeKey }: Draft): string => `${op.queue}:${dedupeKey}`;
     const keyed = drafts.filter(({ dedupeKey }) => dedupeKey !== undefined);
+    // A duplicate takes no room, but with 'latest' it follows older data in line, which would replace it.
     const follows = keyed.some((draft) => draft.latest && unsettledByKey.get(keyOf(draft)) > 0);
-    const answer = this.publish<'publish'>(
-      () => ({ ...op, bound: boundOf(settings()), follows }),
-      new Set(drafts.flatMap(({ signal }) => signal ?? [])),
-    );
+    const signals = new Set(drafts.flatMap(({ signal }) => signal ?? []));
     const keys = keyed.map(keyOf);
     unsettledByKey.add(keys, 1);
+    const answer = this.publish<'publish'>(() => ({ ...bounded(), follows }), signals);
     return answer.finally(() => unsettledByKey.add(keys, -1));
   }
 
@@ -126,7 +127,7 @@ export class Capacity {
   refuse(queue: string, error: Error): void {
     for (const [name, { publishes }] of this.lines) {
       for (const publish of publishes.slice(0, Infinity))
-        if (name === queue || goesTo(publish.op(), queue)) this.abort(publish, error);
+        if (name === queue || Object.hasOwn(publish.op().bounds ?? {}, queue)) this.abort(publish, error);
     }
   }
 

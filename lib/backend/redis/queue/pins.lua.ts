@@ -10,12 +10,11 @@ local function pinOf(lease)
 end
 
 local function pin(q, lease)
-  local name, own = pinOf(lease), ':' .. lease.id
-  local key = groupKey(q, lease.group or own)
+  local name, key = pinOf(lease), groupKey(q, lease.group or ':' .. lease.id)
   call('ZADD', key, PINNED, name)
   call('ZADD', q.holds, serverTime() + leaseMs, name)
   call('HSET', q[lease.id], 'pin', name)
-  if (lease.group or own) == own then call('ZADD', key, RUNNING, lease.id) end
+  if not lease.group then call('ZADD', key, RUNNING, lease.id) end
 end
 
 -- Another instance may be waiting for it.

@@ -1,4 +1,4 @@
-import { AWAITING } from '../protocol.js';
+import { AWAITING, DELAY_SCALE } from '../protocol.js';
 
 /**
  * A job's place in BullMQ's sets. As on the other backends, ready jobs go by priority and then by turn.
@@ -7,10 +7,8 @@ import { AWAITING } from '../protocol.js';
 export const PLACES = /* lua */ `
 local BLOCKED = 'waiting-children'
 local finishedSets = { dead = 'failed', completed = 'completed' }
--- A delayed job's score is its time, shifted to make room for its order within that millisecond.
-local DELAY_SCALE = 0x1000
+local DELAY_SCALE, AWAITING = ${DELAY_SCALE}, ${AWAITING}
 local lastDue = (now + 1) * DELAY_SCALE - 1
-local AWAITING = ${AWAITING}
 
 local function awaitsParts(q, id)
   return version >= 3 and tonumber(call('ZSCORE', q.delayed, id) or 0) >= AWAITING

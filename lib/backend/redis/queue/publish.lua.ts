@@ -74,9 +74,9 @@ end
 function ops.publish(op, q)
   assertMemory(op)
   local drafts, added, payloads = op.drafts, { false }, 0
-  if op.bound or op.waited then
-    local bounds = { [q] = op.bound }
-    for name, bound in pairs(op.partBounds or NOTHING) do bounds[queue(name)] = bound end
+  if op.bounds then
+    local bounds = {}
+    for name, bound in pairs(op.bounds) do bounds[queue(name)] = bound end
     local refusal = lackOfRoom(op, bounds, drafts, q)
     if refusal then return refusal end
   end

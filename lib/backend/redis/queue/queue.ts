@@ -19,15 +19,15 @@ import {
   type Watcher,
   type Worker,
 } from '../../backend.js';
-import type { Turns } from '../consume/collected.js';
+import type { Quarantine } from '../consume/collected.js';
 import { RedisDispatcher } from '../consume/dispatcher.js';
 import type { RedisQueueContext } from '../consume/lease.js';
-import { countGroup, purgeGroup, setGroupLimits, setGroupPaused } from '../limits/group-admin.js';
-import { infoOf, items, type List, toJobDraft, toKeyName, toLookup } from '../protocol.js';
+import { countGroup, purgeGroup, toWholeMs } from '../limits/group-admin.js';
+import { infoOf, items, type JobDraft, type List, toJobDraft, toKeyName, toLookup } from '../protocol.js';
 import type { ScriptClient } from '../script/client.js';
-import type { Action, Added, Bound, Op } from '../script/operations.js';
+import type { Action, Added, Op, Scope } from '../script/operations.js';
 import { QueueClient } from '../script/queue-client.js';
-import { boundOf, type Capacity, orRefuse } from './capacity.js';
+import type { Capacity } from './capacity.js';
 import type { Requests } from './requests.js';
 import { RedisSchedules } from './schedules.js';
 import type { Watches } from './watches.js';
@@ -40,7 +40,7 @@ export interface Shared {
   readonly requests: Requests;
   readonly watches: Watches;
   readonly capacity: Capacity;
-  readonly turns: Turns;
+  readonly turns: Quarantine;
   readonly queueOf: (name: string) => RedisQueue;
 }
 
@@ -124,16 +124,18 @@ export class RedisQueue extends QueueClient implements BackendQueue, RedisQueueC
   }
 
   setPaused(paused: boolean, group?: string): Promise<void> {
-    return group === undefined ? this.call({ op: 'pause', paused }) : setGroupPaused(this, group, paused);
+    if (group === undefined) return this.call({ op: 'pause', paused });
+    const change = paused ? { paused } : { paused, heldUntil: paused };
+    return this.call({ op: 'setGroup', group: toKeyName(group), change });
   }
 
   setGroupLimits(group: string, limits: GroupLimits | undefined): Promise<void> {
-    return setGroupLimits(this, group, limits);
+    const change = { limits: limits !== undefined && toWholeMs(limits) };
+    return this.call({ op: 'setGroup', group: toKeyName(group), change });
   }
 
   async cancel(message: MessageRef): Promise<boolean> {
-    const lookup = toLookup(message);
-    return lookup ? this.withParts(this.call({ op: 'cancel', ...lookup })) : false;
+    return (await this.actOnOne('remove', 'unfinished', message)) > 0;
   }
 
   async promote(message: MessageRef | undefined): Promise<number> {
@@ -182,68 +184,56 @@ export class RedisQueue extends QueueClient implements BackendQueue, RedisQueueC
   }
 
   private add(drafts: readonly Draft[], replyTo?: string): Promise<List<Added>> {
-    const op: Op<'publish'> = {
-      op: 'publish',
-      queue: this.key,
-      drafts: drafts.map((draft) => Object.assign(toJobDraft(draft), { data: undefined, replyTo })),
-      payloads: drafts.map(({ payload }) => payload as string),
-    };
-    if (drafts.some(({ parts }) => parts)) this.addParts(op, drafts);
-    if (this.settings.maxSize !== Infinity || op.partBounds) return this.addWithinBound(op, drafts);
+    const payloads: string[] = [];
+    const targets = new Map<string, RedisQueue>().set(this.name, this);
+    const jobs = drafts.map((draft) => this.toJob(draft, payloads, targets));
+    if (replyTo) jobs[0].replyTo = replyTo;
+    const op: Op<'publish'> = { op: 'publish', queue: this.key, drafts: jobs, payloads };
+    const queues = [...targets.values()];
+    if (queues.some(({ settings }) => settings.maxSize !== Infinity))
+      return this.shared.capacity.publishToQueues(op, drafts, queues);
     // A consumer here then asks for the message in the same round trip.
     if (drafts[0]?.dueAt === undefined) this.dispatcher.look();
     return this.client.call(op) as Promise<List<Added>>;
   }
 
-  /** The payloads of a message's parts follow its own. */
-  private addParts(op: Op<'publish'>, drafts: readonly Draft[]): void {
-    const payloads: string[] = (op.payloads = []);
-    const bounds = new Map<string, Bound>();
-    const keys = new Map<string, string>();
+  /** Moves its payload, and then those of its parts, to `payloads`. Notes the parts' queues in `targets`. */
+  private toJob(draft: Draft, payloads: string[], targets: Map<string, RedisQueue>): JobDraft {
+    payloads.push(draft.payload as string);
+    const job: JobDraft = Object.assign(toJobDraft(draft), { data: undefined });
+    if (!draft.parts) return job;
+    const parts = draft.parts.map(({ queue, draft }) => {
+      if (!targets.has(queue)) targets.set(queue, this.shared.queueOf(queue));
+      return Object.assign(this.toJob(draft, payloads, targets), { queue: targets.get(queue)!.key });
+    });
     const { deadLetter } = this.settings;
-    for (const [i, { payload, parts, partsMayFail }] of drafts.entries()) {
-      payloads.push(payload as string);
-      op.drafts[i].partsMayFail = partsMayFail;
-      op.drafts[i].deadLetter = deadLetter && toKeyName(deadLetter);
-      op.drafts[i].parts = parts?.map(({ queue, draft }) => {
-        if (!keys.has(queue)) {
-          const { key, settings } = this.shared.queueOf(queue);
-          keys.set(queue, key);
-          if (settings.maxSize !== Infinity) bounds.set(key, boundOf(settings));
-        }
-        payloads.push(draft.payload as string);
-        return Object.assign(toJobDraft(draft), { data: undefined, queue: keys.get(queue) });
-      });
-    }
-    if (bounds.size > 0) op.partBounds = Object.fromEntries(bounds);
-  }
-
-  private addWithinBound(op: Op<'publish'>, drafts: readonly Draft[]): Promise<List<Added>> {
-    const bound = boundOf(this.settings);
-    const waits = [bound, ...Object.values(op.partBounds ?? {})].some(({ wait }) => wait);
-    if (waits) return this.shared.capacity.publishToQueue(op, drafts, () => this.settings);
-    return this.client.call<'publish'>({ ...op, bound }).then(orRefuse<'publish'>);
+    return {
+      ...job,
+      parts,
+      partsMayFail: draft.partsMayFail,
+      deadLetter: deadLetter && toKeyName(deadLetter),
+    };
   }
 
   /** Waits until what the call did to a message has reached all its parts. */
-  private async withParts<T>(call: Promise<T>): Promise<T> {
-    const answer = await call;
+  private async withParts(call: Promise<number>): Promise<number> {
+    const count = await call;
     await this.client.chores;
-    return answer;
+    return count;
   }
 
   /** Acts on one message, or on as many as are in the state now, so that it ends however many arrive. */
   private async act(action: Action, state: MessageState, message?: MessageRef): Promise<number> {
-    if (message === undefined) return this.actOnMany(action, state, (await this.counts())[state]);
+    if (message !== undefined) return this.actOnOne(action, state, message);
+    return this.actOnMany(action, state, (await this.counts())[state]);
+  }
+
+  private async actOnOne(action: Action, state: Scope, message: MessageRef): Promise<number> {
     const lookup = toLookup(message);
     return lookup ? this.withParts(this.call({ op: 'act', action, state, ...lookup })) : 0;
   }
 
-  private async actOnMany(
-    action: Action,
-    state: MessageState | 'blocked' | 'parents',
-    total: number,
-  ): Promise<number> {
+  private async actOnMany(action: Action, state: Scope, total: number): Promise<number> {
     let done = 0;
     while (done < total) {
       const count = await this.withParts(this.call({ op: 'act', action, state, limit: total - done }));

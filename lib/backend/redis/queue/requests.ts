@@ -77,7 +77,7 @@ export class Requests {
   /** Calls `publish` with the address for the answer, once that would be heard. */
   async send<T>(reply: Reply, publish: (replyTo: string) => Promise<T>): Promise<T> {
     const { notices, instance } = this.client;
-    if (!notices.isUp) await notices.send(async () => {});
+    if (!notices.isUp) await notices.ready();
     const serial = `${++this.serial}`;
     this.waiting.set(serial, reply);
     try {

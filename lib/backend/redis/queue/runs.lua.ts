@@ -33,8 +33,7 @@ end
 
 -- Fires op.runs as far as op.maxSize allows. Answers with schedules that are due, or else with the next time.
 function ops.fire(op, q)
-  local counts = op.maxSize and op.runs[1] and ops.count(nil, q)
-  local room, full = counts and op.maxSize - counts.ready - counts.delayed - counts.running or math.huge
+  local room, full = op.maxSize and op.runs[1] and op.maxSize - sizeOf(q) or math.huge, nil
   for _, run in ipairs(op.runs) do
     full = room <= 0
     if full then

@@ -1,6 +1,6 @@
 import { planRun } from '../../../common/cron.js';
 import { show } from '../../../common/describe.js';
-import type { Cancel } from '../../../common/runtime/time.js';
+import { Alarm } from '../../../common/runtime/alarm.js';
 import type { QueueSettings } from '../../backend.js';
 import { finite, fromKeyName, items } from '../protocol.js';
 import type { DueRun, PlannedRun } from '../script/operations.js';
@@ -13,8 +13,10 @@ export class Runs {
   private again = false;
   /** What Redis last said is due. It stays here only while the queue is full. */
   private due: DueRun[] = [];
-  private nextAt = Infinity;
-  private cancelTimer: Cancel | undefined;
+  private readonly nextRun = new Alarm(
+    (time, ring) => this.queue.client.host.clock.at(time, ring, false),
+    () => this.fire(),
+  );
 
   constructor(private readonly queue: QueueClient & { readonly settings: QueueSettings }) {}
 
@@ -25,20 +27,17 @@ export class Runs {
 
   stop(): void {
     this.started = false;
-    this.forgetTime();
+    this.nextRun.set(Infinity);
   }
 
   /** A schedule is to run at that time. */
   planned(time: number): void {
-    if (!this.started || time >= this.nextAt) return;
-    this.cancelTimer?.();
-    this.nextAt = time;
-    this.cancelTimer = this.queue.client.host.clock.at(time, () => this.fire(), false);
+    if (this.started && time < this.nextRun.time) this.nextRun.set(time);
   }
 
   /** For a caller that cannot wait for the timer to notice a clock that has jumped. */
   fireIfDue(): void {
-    if (this.nextAt <= this.queue.client.host.clock.now()) this.fire();
+    if (this.nextRun.time <= this.queue.client.host.clock.now()) this.fire();
   }
 
   roomFreed(): void {
@@ -58,7 +57,7 @@ export class Runs {
     try {
       while (this.again && this.started) {
         this.again = false;
-        this.forgetTime();
+        this.nextRun.set(Infinity);
         const runs = await this.planDue();
         const unplanned = this.due.length - runs.length;
         const { due, full, nextAt } = await queue.call({
@@ -94,10 +93,5 @@ export class Runs {
       for (let pause; (pause = pacer.check());) await pause;
     }
     return runs;
-  }
-
-  private forgetTime(): void {
-    this.cancelTimer?.();
-    this.nextAt = Infinity;
   }
 }

@@ -97,13 +97,8 @@ export class RedisSchedules {
   }
 
   /** A run that is due stays, since a missed one fires once. */
-  private correctionOf({
-    name,
-    cron,
-    timezone,
-    nextAt: wrongAt,
-    lastAt,
-  }: Schedule): QueueOp<'replan'> | undefined {
+  private correctionOf(schedule: Schedule): QueueOp<'replan'> | undefined {
+    const { name, cron, timezone, nextAt: wrongAt, lastAt } = schedule;
     const now = this.queue.client.host.clock.now();
     if (Number(wrongAt) <= now) return undefined;
     const nextAt = planRun(cron, timezone, now, Number(lastAt ?? 0), Number(wrongAt));

@@ -52,7 +52,7 @@ export class Watches {
     const early: Change[] = [];
     this.bySerial.set(serial, Object.assign(watch, { serial, early }));
     try {
-      if (!client.notices.isUp) await client.notices.send(async () => {});
+      if (!client.notices.isUp) await client.notices.ready();
       const lookup = toLookup(watch.job?.id ?? watch.message);
       const address = `${client.instance}/${serial}`;
       const job = lookup && (await watch.queue.call({ op: 'watch', ...lookup, address }));

@@ -16,10 +16,11 @@ export type NoRoom =
 /** `claim` is the instance's durable subscription as JSON, or empty. Without it, the queue is no longer declared. */
 export type Declaration = { queue: string; claim?: string; unsubscribed?: boolean };
 export type Action = 'remove' | 'revive' | 'promote';
+/** The jobs that an action is for. */
+export type Scope = MessageState | 'unfinished' | 'blocked' | 'parents';
 /** Why a job is no longer this instance's: it was cancelled, or went back to the queue. */
 export type Loss = 'removed' | 'expired';
-export type Lock = { id: string; token: string; starts?: string };
-export type Pin = { id: string; token: string; group: string };
+export type Lock = { id: string; token: string; starts?: string; group?: string };
 export type Plan = {
   name: string;
   cron: string;
@@ -57,16 +58,14 @@ export interface Settlement {
   ending?: string;
   resultLeftOut?: boolean;
   publishes?: { queue: string; draft: JobDraft }[];
-  /** For a job of a group or one to be pinned, and whether its handler still runs. */
-  group?: string;
+  /** Its handler still runs, so it is pinned. */
   handling?: boolean;
 }
 
 /** By name, the arguments and the answer. These are also given `queue`, a key name. */
 interface OnQueue {
   publish: [
-    Ticket &
-      Payloads & { drafts: JobDraft[]; bound?: Bound; partBounds?: Record<string, Bound>; follows?: boolean },
+    Ticket & Payloads & { drafts: JobDraft[]; bounds?: Record<string, Bound>; follows?: boolean },
     List<Added> | NoRoom,
   ];
   count: [{ parents?: true }, Counts & { blocked: number; parents?: number }];
@@ -78,11 +77,7 @@ interface OnQueue {
   ];
   watch: [Lookup & { address: string }, Found | undefined];
   unwatch: [{ id: string; address: string }, void];
-  act: [
-    { action: Action; state: MessageState | 'blocked' | 'parents' } & (Lookup | { limit: number }),
-    number,
-  ];
-  cancel: [Lookup, boolean];
+  act: [{ action: Action; state: Scope } & (Lookup | { limit: number }), number];
   pause: [{ paused: boolean }, void];
   setGroup: [
     { group: string; change: { limits?: GroupLimits | false; paused?: boolean; heldUntil?: false } },
@@ -108,15 +103,15 @@ interface OnQueue {
     Partial<Payloads> & { jobs: List<Job>; waitMs?: number },
   ];
   limit: [{ limits?: string }, void];
-  admit: [{ leases: Partial<Pin>[]; batchSize?: number }, boolean[]];
+  admit: [{ leases: Lock[]; batchSize?: number }, boolean[]];
   untake: [{ token: string }, void];
   progress: [Lock & { progress?: string }, void];
   renew: [{ leases: Lock[] }, (Loss | false)[]];
   step: [Payloads & { leases: Lock[]; name: string }, (Loss | false)[]];
   excuse: [{ leases: Omit<Lock, 'token'>[]; excused: boolean; overruns?: number }, void];
   settle: [Omit<Lock, 'id'> & Settlement & { stalls?: string }, Loss | 'stored' | 'superseded' | 'watched'];
-  renewPins: [{ leases: Pin[] }, void];
-  unpin: [Pin, void];
+  renewPins: [{ leases: Lock[] }, void];
+  unpin: [Lock, void];
   heartbeat: [{ max?: number; collected: number }, void];
   leave: [unknown, void];
   startsInMs: [{ id?: string }, number | undefined];
