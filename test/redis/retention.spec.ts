@@ -56,6 +56,18 @@ describeWithRedis('what Redis keeps', (redis) => {
     expect([...(await seen()), await mq.retryDead('q')]).toEqual([0, 0, undefined, undefined, 0]);
   });
 
+  it('go by the consumers that remain, though one that has left started last', async () => {
+    const [fresh, old] = [await redis.boot(), await redis.boot()];
+    fresh.mq.consume('q', () => {}, { keepCompletedMs: 3 * HOUR });
+    await fresh.mq.request('q', 1);
+    old.mq.consume('q', () => {}, { keepCompletedMs: HOUR });
+    await old.mq.idle().then(() => old.app.close());
+    const now = jest.spyOn(Date, 'now').mockReturnValue(Date.now() + 2 * HOUR);
+    cleanUp(() => now.mockRestore());
+    await until(async () => (await fresh.mq.list('q', 'completed')).length === 1);
+    expect(await fresh.mq.get('q', '1')).toMatchObject({ state: 'completed' });
+  });
+
   it('let a queue be removed that nothing declares, and that holds only what has expired', async () => {
     const [worker, { mq }] = [await redis.boot(), await redis.boot()];
     worker.mq.consume('q', () => {}, { keepCompletedMs: HOUR });

@@ -68,6 +68,8 @@ export class RedisStorage implements Storage {
         const queue = queues.get(notice.queue);
         if (queue?.dispatcher.consuming) queue.cron.declareIfUnclaimed();
       })
+      // What is stored may be that instance's.
+      .on('left', () => queues.forEach(({ dispatcher }) => dispatcher.upkeep.retain()))
       .on('dataLost', () => queues.forEach(({ cron }) => cron.restore()))
       .on('up', () => queues.forEach(({ dispatcher }) => dispatcher.update()));
   }

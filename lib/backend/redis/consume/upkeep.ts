@@ -42,15 +42,17 @@ export class Upkeep {
 
   /** It goes on for as long as there is a consumer, or anything to renew. */
   start(): void {
-    const { deadLetter } = this.queue.settings;
-    void this.locks.tryCall({
-      op: 'retain',
-      maxDead: finite(this.queue.settings.maxDead),
-      keep: this.keep,
-      deadLetter: deadLetter && toKeyName(deadLetter),
-    });
+    this.retain();
     this.wake();
     if (!this.cancelTick) this.tick();
+  }
+
+  /** Leaves with the queue what other instances must know of its consumer's settings. */
+  retain(): void {
+    if (!this.consumer.consuming) return;
+    const { deadLetter, maxDead } = this.queue.settings;
+    const forParents = { maxDead: finite(maxDead), deadLetter: deadLetter && toKeyName(deadLetter) };
+    void this.locks.tryCall({ op: 'retain', keep: this.keep, ...forParents });
   }
 
   stop(): void {

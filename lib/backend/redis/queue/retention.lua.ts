@@ -3,16 +3,14 @@
  * `keepDeadMs` and `keepCompletedMs` with the queue, and every reader looks past what has expired.
  */
 export const RETENTION = /* lua */ `
--- A parent can die of its parts on any instance, so the consumer's deadLetter is left here too.
+-- A parent can die of its parts on any instance, so the consumer's maxDead and deadLetter are left here too.
 function ops.retain(op, q)
-  -- For a parent that dies of its parts, which no consumer settles.
-  local maxDead = op.keep.dead == 0 and 0 or op.maxDead
-  if maxDead then call('HSET', q.meta, 'max:dead', maxDead) else call('HDEL', q.meta, 'max:dead') end
-  if op.deadLetter then call('HSET', q.meta, 'deadLetter', op.deadLetter) else call('HDEL', q.meta, 'deadLetter') end
-  for state in pairs(finishedSets) do
-    local keepMs = op.keep[state] or 0
-    if keepMs > 0 then call('HSET', q.meta, 'keep:' .. state, keepMs) else call('HDEL', q.meta, 'keep:' .. state) end
+  local function store(field, value)
+    if value then call('HSET', q.meta, field, value) else call('HDEL', q.meta, field) end
   end
+  store('max:dead', op.keep.dead == 0 and 0 or op.maxDead)
+  store('deadLetter', op.deadLetter)
+  for state in pairs(finishedSets) do store('keep:' .. state, op.keep[state] ~= 0 and op.keep[state]) end
 end
 
 -- The highest score of a job that has expired. Scores have a small fraction.
