@@ -37,10 +37,10 @@ export function toFormOptions(message: MessageInfo, shown: unknown): FormOptions
 }
 
 /** Brings back what JSON lacks, and leaves the checks to `publish`. The copy of a part stands alone. */
-function toPublishOptions({ delay, ...given }: FormOptions): PublishOptions {
+function toPublishOptions({ delay, topic, ...given }: FormOptions): PublishOptions {
   const options: FormOptions = { ...given, delayMs: given.delayMs ?? delay };
   delete options.parent;
-  if (given.topic) throw new Error('A copy cannot have a topic. Leave out "topic", or publish to the topic.');
+  if (topic) throw new Error('A copy cannot have a topic. Leave out "topic", or publish to the topic.');
   const { at, attempts, group, parts } = given;
   if (typeof at === 'string' || typeof at === 'number') options.at = new Date(at);
   if (attempts === 'Infinity') options.attempts = Infinity;
