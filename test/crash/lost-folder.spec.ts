@@ -109,6 +109,26 @@ unix('a set whose files are lost', () => {
     expect(eventsOf('error')).toMatchObject([{ set: 'default', error: { code: 'STORAGE' } }]);
     expect([...(await open(dir)).set]).toEqual(['1', '2', '3']);
   });
+
+  it.each([
+    ['folder is deleted', remove, 'sets', ['1']],
+    ['text file is deleted', remove, 'sets/default.txt', ['1']],
+    [
+      'text file is edited',
+      (path: string) => fs.writeFileSync(path, 'x\ny\n'),
+      'sets/default.txt',
+      ['x', 'y'],
+    ],
+  ])('loses nothing at a shutdown without a change, if its %s', async (_, harm, name, kept) => {
+    for (const noticed of [true, false]) {
+      const dir = await used(1);
+      const { app, seen } = await open(dir);
+      harm(join(dir, name));
+      if (noticed) await seen('error');
+      await app.close();
+      expect([...(await open(dir)).set]).toEqual(kept);
+    }
+  });
 });
 
 describe('a boot', () => {

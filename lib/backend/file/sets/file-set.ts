@@ -1,4 +1,4 @@
-import { show } from '../../../common/describe.js';
+import { codeOf, show } from '../../../common/describe.js';
 import { StorageError } from '../../../common/errors.js';
 import { RESOLVED } from '../../../common/runtime/pacer.js';
 import { Turns } from '../../../common/runtime/promises.js';
@@ -78,7 +78,8 @@ export class FileSet implements SetStore {
     this.incomplete = true;
     const error = new StorageError(
       `${show(path)} was deleted, moved or replaced while the application ran. The set is whole in memory, ` +
-        'and its next change stores all of it again. Edit its files only while the application is stopped.',
+        'and its next change stores all of it again, as does a shutdown that finds a file missing. ' +
+        'Edit its files only while the application is stopped.',
     );
     const what = `The set ${show(this.name)} has lost a file`;
     void RESOLVED.then(() => this.folder.reporter.fault(what, error, { set: this.name }));
@@ -86,8 +87,19 @@ export class FileSet implements SetStore {
 
   async close(): Promise<void> {
     await this.folding;
-    if (this.journal.files.length > 0) this.startFold();
+    if (this.journal.files.length > 0 || this.textIsGone()) this.startFold();
     await this.folding;
+  }
+
+  /** Asks the disk, as `incomplete` comes late and is also set by an edit, which an unchanged set leaves alone. */
+  private textIsGone(): boolean {
+    const { disk } = this.folder;
+    try {
+      if (this.textBytes > 0) disk.close(disk.open(this.textPath, 'r'));
+      return false;
+    } catch (error) {
+      return codeOf(error) === 'ENOENT';
+    }
   }
 
   /** Appends the log's changes up to a number, and then `changes`, which are newer. */
