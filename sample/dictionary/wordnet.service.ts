@@ -20,7 +20,8 @@ export class TooManyRequests extends Error {
 export class WordnetService {
   delayMs = milliseconds('LOOKUP_DELAY_MS', '800');
   readonly quota = { max: 25, perMs: milliseconds('QUOTA_MS', '15000') };
-  readonly usage = new Map<string | undefined, { calls: number; resetsAt: number }>();
+  /** The calls that still count against a quota, oldest first. */
+  calls: { customer?: string; countsUntil: number }[] = [];
 
   // The outage is kept in a set so that every instance sees it.
   constructor(@InjectSet('faults') readonly faults: PersistentSet) {}
@@ -29,10 +30,11 @@ export class WordnetService {
     if (this.faults.has('outage')) throw new Error('The dictionary is down. End the outage, then retry.');
 
     const now = Date.now();
-    for (const [name, { resetsAt }] of this.usage) if (resetsAt <= now) this.usage.delete(name);
-    const used = this.usage.get(customer) ?? { calls: 0, resetsAt: now + this.quota.perMs };
-    this.usage.set(customer, used);
-    if (++used.calls > this.quota.max) throw new TooManyRequests(used.resetsAt - now);
+    this.calls = this.calls.filter(({ countsUntil }) => countsUntil > now);
+    const used = this.calls.filter((call) => call.customer === customer);
+    // Names the time when the whole quota is back, so that one 429 is not followed by many short ones.
+    if (used.length >= this.quota.max) throw new TooManyRequests(used.at(-1)!.countsUntil - now);
+    this.calls.push({ customer, countsUntil: now + this.quota.perMs });
 
     await setTimeout(this.delayMs, undefined, { signal });
     return definitionsOf(word);

@@ -1,4 +1,4 @@
-import { afterEach, beforeEach, describe, expect, it } from '@jest/globals';
+import { afterEach, beforeEach, describe, expect, it, jest } from '@jest/globals';
 import type { INestApplication } from '@nestjs/common';
 import { Test } from '@nestjs/testing';
 import { MqService, TinyMqModule } from 'nestjs-tiny-mq';
@@ -78,12 +78,30 @@ describe('the dictionary, under the test kit', () => {
     });
     expect(await wordStates('bob')).toEqual(['defined']);
 
-    app.get(WordnetService).usage.clear(); // The dictionary goes by the real clock, which the kit does not move.
+    app.get(WordnetService).calls = []; // The dictionary goes by the real clock, which the kit does not move.
     await kit.advance(5000);
     expect(kit.published('word.invalid')).toHaveLength(25);
     await kit.advance(10_000);
     expect((await state()).texts).toMatchObject([{ state: 'completed' }]);
     expect(kit.published('word.failed')).toEqual([]);
+  });
+
+  it('gives a long text its 429 also when an earlier word stops counting halfway', async () => {
+    const wordnet = app.get(WordnetService);
+    const now = jest.spyOn(Date, 'now');
+    const lookUp = async (at: number, count: number) => {
+      now.mockReturnValue(at);
+      for (let i = 0; i < count; i++) await wordnet.define('otter', 'ada', new AbortController().signal);
+    };
+    try {
+      await lookUp(0, 1);
+      await lookUp(12_000, 15);
+      await lookUp(16_000, 10);
+      await expect(lookUp(17_000, 1)).rejects.toMatchObject({ retryAfterMs: 14_000 });
+      await lookUp(31_000, 25);
+    } finally {
+      now.mockRestore();
+    }
   });
 
   it('gives up during an outage without calling the word invalid, and tries again later', async () => {
