@@ -1,12 +1,28 @@
 import { it } from '@jest/globals';
 import { describeWithRedis } from '../support/redis.js';
-import { compareMany } from './compare.js';
+import { compare, compareMany } from './compare.js';
 
 const { SEED = '1', RUNS = '40' } = process.env;
 
 describeWithRedis('the memory backend and Redis', (redis) => {
   let runs = 0;
   const fresh = () => redis.backend({ prefix: `run${++runs}` });
+
+  it('agree that setConcurrency lets no group go on that waits for its rate limit', () =>
+    compare(fresh(), {
+      options: {
+        perGroup: { concurrency: 3, rateLimit: { max: 2, perMs: 3011 } },
+        batch: { size: 3, waitMs: 0 },
+      },
+      steps: [
+        { do: 'publish', options: { priority: 1, group: 'g' } },
+        { do: 'publish', options: { priority: -1, group: 'g' } },
+        { do: 'retryLater', queue: 'jobs', index: 0, ms: 3000 },
+        { do: 'publish', options: { group: 'h' } },
+        { do: 'advance', ms: 5000 },
+        { do: 'setConcurrency', queue: 'jobs', to: 1 },
+      ],
+    }));
 
   // Each test frees its applications only when it ends, so a long run is many tests.
   for (let done = 0, seed = Number(SEED); done < Number(RUNS); done += 40, seed++) {

@@ -1,3 +1,4 @@
+import { isDeepStrictEqual } from 'node:util';
 import { ClosedError } from '../../common/errors.js';
 import type { Cancel } from '../../common/runtime/time.js';
 import type {
@@ -118,7 +119,7 @@ export class LocalQueue implements BackendQueue, Tickable {
   configure(settings: QueueSettings): void {
     const { perGroup } = this.settings;
     this.settings = settings;
-    if (settings.perGroup !== perGroup) this.backlog.groups.advanceAll();
+    if (!isDeepStrictEqual(settings.perGroup, perGroup)) this.backlog.groups.advanceAll();
     this.wake();
   }
 
