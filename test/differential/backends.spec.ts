@@ -24,6 +24,19 @@ describeWithRedis('the memory backend and Redis', (redis) => {
       ],
     }));
 
+  it('agree on the order of a group whose rate limit a batch has used up', () =>
+    compare(fresh(), {
+      options: {
+        perGroup: { concurrency: 3, rateLimit: { max: 2, perMs: 3011 } },
+        batch: { size: 3, waitMs: 0 },
+      },
+      steps: [
+        ...['h', 'g', 'i', 'h', 'h'].map((group) => ({ do: 'publish', options: { group } }) as const),
+        { do: 'retryLater', queue: 'jobs', index: 0, ms: 3000 },
+        { do: 'advance', ms: 5000 },
+      ],
+    }));
+
   // Each test frees its applications only when it ends, so a long run is many tests.
   for (let done = 0, seed = Number(SEED); done < Number(RUNS); done += 40, seed++) {
     const title = `agree on random sequences of calls (seed ${seed})`;

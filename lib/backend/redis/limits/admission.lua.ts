@@ -128,7 +128,11 @@ function ops.admit(op, q)
   for i, lease in ipairs(op.leases) do
     answers[i] = #admitted < left and (not lease.group or isGroupOpen(q, lease.group))
     if answers[i] then admitted[#admitted + 1] = lease end
-    if answers[i] and lease.group then countGroupStart(q, lease.group) end
+    if answers[i] and lease.group then
+      countGroupStart(q, lease.group)
+      -- The next of its group came to the front when this one was taken, before it counted.
+      if not isGroupOpen(q, lease.group) then reviewGroup(q, lease.group) end
+    end
   end
   countQueueStarts(q, #admitted)
   if op.batchSize and admitted[1] and limitsOf(q).totalConcurrency then noteCall(q, ':batch', admitted) end
