@@ -77,3 +77,21 @@ it('counts no start whose write failed, and starts it once the disk has room', a
   while (clock.step(START + 5000)) await quiet(disk);
   expect(await after()).toBe('a1 a2');
 });
+
+it('stores a change to a group that is made while the one before it is being synced', async () => {
+  const disk = new SimDisk();
+  const { mq, engine } = await openRig({ disk, fsync: 'always', queues: { q: {} } });
+  cleanUp(() => engine.close());
+  await mq.pause('q', { group: 'a' });
+  const changes = [mq.setGroupLimits('q', 'a', { concurrency: 2 })];
+  const write = disk.write.bind(disk);
+  disk.write = (...args) => {
+    disk.write = write;
+    queueMicrotask(() => changes.push(mq.resume('q', { group: 'a' })));
+    return write(...args);
+  };
+  await changes[0];
+  await changes[1];
+  const next = await open({}, disk.after('kill'));
+  expect([changes.length, (await next.mq.stats('q', { group: 'a' })).paused]).toEqual([2, false]);
+});

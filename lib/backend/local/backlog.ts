@@ -6,7 +6,15 @@ import { DedupeKeys } from './controls/dedupe-keys.js';
 import { Groups } from './controls/groups.js';
 import { type Removal, Replies } from './controls/replies.js';
 import { Steps } from './controls/steps.js';
-import { type Attributes, attributesOf, type Body, type Entry, NO_BODY, State, withChange } from './entry.js';
+import {
+  type Attributes,
+  attributesOf,
+  type Body,
+  emptyBody,
+  type Entry,
+  State,
+  withChange,
+} from './entry.js';
 import { idText } from './id-text.js';
 import type { LocalLease } from './local-lease.js';
 import type { LocalQueue } from './local-queue.js';
@@ -196,7 +204,7 @@ export class Backlog {
   /** Stores a control that its attributes describe whole, in place of `entry` if there is one. */
   putControl(entry: Entry | undefined, state: State, attributes?: Partial<Attributes>): Entry {
     entry ??= this.store.addControl(this.queue.name);
-    entry.body = NO_BODY;
+    entry.body = emptyBody();
     this.save(entry, state, attributes);
     return entry;
   }

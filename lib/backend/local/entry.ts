@@ -127,8 +127,13 @@ export interface Body {
   readonly details?: Details;
 }
 
-/** That of a control which its attributes describe whole. */
-export const NO_BODY: Body = { payload: '' };
+/**
+ * That of a control which its attributes describe whole. Each is new, since that is how the log tells that
+ * a control has changed again during its write.
+ */
+export function emptyBody(): Body {
+  return { payload: '' };
+}
 
 /** How a message or its last attempt ended, or when a schedule runs. */
 export interface Details extends History {

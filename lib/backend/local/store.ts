@@ -1,7 +1,7 @@
 import { ClosedError } from '../../common/errors.js';
 import { type Host, Phase } from '../backend.js';
 import { Committer } from './committer.js';
-import { type Body, Entry, NO_BODY, PLAIN, State } from './entry.js';
+import { type Body, emptyBody, Entry, PLAIN, State } from './entry.js';
 import { EntryIndex } from './entry-index.js';
 import type { MessageLog } from './message-log.js';
 
@@ -76,13 +76,13 @@ export class Store {
 
   /** Makes an entry that is not a message. */
   addControl(queue: string): Entry {
-    return this.add(queue, NO_BODY, this.nextControlId--);
+    return this.add(queue, emptyBody(), this.nextControlId--);
   }
 
   /** `undefined` if it is damaged on disk. A control without a body is whole in memory, and so is never lost. */
   read(entry: Entry): Body | undefined {
     const hasBody = entry.state <= State.Schedule || entry.state === State.Step;
-    return entry.body ?? (hasBody ? this.log!.read(entry) : NO_BODY);
+    return entry.body ?? (hasBody ? this.log!.read(entry) : emptyBody());
   }
 
   /** The entry must be in no list. */
