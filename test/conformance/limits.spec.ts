@@ -110,6 +110,17 @@ eachBackend('limits', ({ fresh, persistent }) => {
     expect(await q.end('a1')).toBe('a1');
   });
 
+  it("let no such retry hold up its group, if it fell due in the group's wait while no slot was free", async () => {
+    const perGroup = { concurrency: 3, rateLimit: { max: 1, perMs: HOUR + 5000 } };
+    const q = await open({ concurrency: 2, perGroup, timeoutMs: HOUR });
+    expect([await q.publish('a1 a2'), await q.advance(10_000), await q.publish('1')]).toEqual([
+      'a1',
+      '',
+      '1',
+    ]);
+    expect([await q.advance(HOUR - 1), await q.end('1')]).toEqual(['', 'a2']);
+  });
+
   it('start at most max in any perMs, for the queue and for each group', async () => {
     const q = await open({
       rateLimit: { max: 5, perMs: HOUR },

@@ -16,9 +16,10 @@ local function isParallel(q, group)
   return (groupLimit(q, group, 'concurrency') or 1) > 1
 end
 
-local function joinGroup(q, id, job, asleep)
+-- A job that 'waits' for its time or for its own last handler holds up no other, unless the order is strict.
+local function joinGroup(q, id, job, waits)
   local place = job.behind or id
-  call('ZADD', groupKey(q, job.group), asleep and ASLEEP + place or place, id)
+  call('ZADD', groupKey(q, job.group), waits and isParallel(q, job.group) and ASLEEP + place or place, id)
 end
 
 -- The first 'count' that are neither running nor asleep, each followed by its score.

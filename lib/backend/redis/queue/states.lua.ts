@@ -13,7 +13,7 @@ local function enqueue(q, id, job, dueAt)
   local group, delayed, pinned = job.group, dueAt and dueAt > now, isPinned(q, job)
   if group then
     catchUp(q)
-    joinGroup(q, id, job, (delayed or pinned) and isParallel(q, group))
+    joinGroup(q, id, job, delayed or pinned)
   end
   if delayed then
     later('ZADD', q.delayed, dueAt * DELAY_SCALE + #id, id)
@@ -39,7 +39,7 @@ local function fallDue(q, id)
   local reopened = reopenedAt(q, job.group)
   if reopened and tonumber(call('HGET', q[id], 'readyAt') or 0) < reopened then
     -- It fell due while its group had to wait, so it goes on with that group, at the next take.
-    joinGroup(q, id, job)
+    joinGroup(q, id, job, isPinned(q, job))
     block(q, id)
   elseif job.priority then
     enqueue(q, id, job)
