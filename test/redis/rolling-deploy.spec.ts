@@ -1,7 +1,7 @@
 import { beforeAll, describe, expect, it } from '@jest/globals';
 import type { QueueOptions } from '../../lib/index.js';
 import { type Instance, pairsFrom, startRelease } from '../releases/support.js';
-import { cleanUp, range, until } from '../support/app.js';
+import { cleanUp, gate, range, until } from '../support/app.js';
 import { describeWithRedis } from '../support/redis.js';
 
 const HOUR = 3_600_000;
@@ -74,6 +74,25 @@ describeWithRedis('a rolling deploy', (redis) => {
     await expect(old.boot({ redis: target() })).rejects.toThrow(
       /format version "2"\. Upgrade nestjs-tiny-mq/,
     );
+  });
+
+  it("tells a schedule's last run, whichever release made it", async () => {
+    const old = await startRelease('0.2.0');
+    await old.boot({ redis: target() });
+    cleanUp(old.close);
+    const { mq } = await redis.boot({ queues: { q: {} } });
+    await mq.schedule('q', 's', { cron: '* * * * * *' });
+    const ran = gate();
+    const consumer = mq.consume('q', () => ran.open());
+    await ran.opened;
+    await consumer.stop();
+    await old.run(({ mq, note }) => void mq.consume('q', ({ publishedAt }) => note(publishedAt)));
+    await noted(old, 2);
+    await old.mq.schedule('q', 's', { cron: '@every 1d' });
+    await old.mq.idle();
+    await until(async () => (await mq.schedules('q'))[0].lastAt === old.notes.at(-1));
+    await mq.schedule('q', 's', { cron: '@every 2d' });
+    expect(await mq.schedules('q')).toMatchObject([{ lastAt: old.notes.at(-1) }]);
   });
 
   describe.each(pairsFrom('0.2.0'))('in which %s publishes and %s consumes', (first, second) => {

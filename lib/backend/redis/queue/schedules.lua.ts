@@ -42,9 +42,12 @@ local function readSchedule(q, name)
   local time = call('ZSCORE', q['repeat'], name)
   if not time then return nil end
   local stored = record(call('HGETALL', scheduleKey(q, name)))
+  -- Release 0.2.0 notes only the id of a run, which ends in its time.
+  local byOlder = string.match(stored.lastId or '', ':(%d+)$')
+  local ranAt = byOlder and tonumber(byOlder) > tonumber(stored.ranAt or 0) and byOlder or stored.ranAt
   return {
     name = name, cron = stored.pattern, timezone = stored.tz, data = stored.data or '{}',
-    nextAt = time, lastAt = stored.lastAt, ranAt = stored.ranAt or stored.lastId and stored.lastAt,
+    nextAt = time, lastAt = stored.lastAt, ranAt = ranAt,
   }
 end
 
