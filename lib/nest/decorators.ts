@@ -24,8 +24,8 @@ export function Subscribe<const P extends string>(
   options: SubscribeOptions = {},
 ): HandlerDecorator<TopicData<P>> {
   return markHandler((label) => {
-    checkSubscribeOptions(options, `${label} @Subscribe options`);
-    return { patterns: patternList(patterns, `The pattern of ${label}`), options };
+    const checked = checkSubscribeOptions(options, `${label} @Subscribe options`);
+    return { patterns: patternList(patterns, `The pattern of ${label}`), options: checked };
   }) as HandlerDecorator<TopicData<P>>;
 }
 

@@ -58,13 +58,13 @@ export class PubSubService {
   ): Subscription {
     const patterns = patternList(given, 'The pattern');
     if (typeof handlerOrOptions !== 'function') {
-      checkBufferOptions(handlerOrOptions, 'subscribe options (without a handler)');
-      return this.#topics.iterate(patterns, handlerOrOptions);
+      const buffer = checkBufferOptions(handlerOrOptions, 'subscribe options (without a handler)');
+      return this.#topics.iterate(patterns, buffer);
     }
-    checkSubscribeOptions(options, 'subscribe options');
+    const checked = checkSubscribeOptions(options, 'subscribe options');
     const call = handlerOrOptions;
     const label = `subscribe(${show(given)}${call.name ? `, ${call.name}` : ''})`;
-    return this.#topics.subscribe(patterns, { label, call }, options);
+    return this.#topics.subscribe(patterns, { label, call }, checked);
   }
 
   /** The matching messages as an Observable, fit for `@Sse()`. It completes when the application closes. */

@@ -4,7 +4,7 @@ import { intervalOf, nextRun } from '../common/cron.js';
 import { describeError, show } from '../common/describe.js';
 import type { ScheduleOptions } from '../types/queue.js';
 
-const scheduleShape = check.shape<ScheduleOptions>(
+const scheduleShape = check.config<ScheduleOptions>(
   {
     cron: check.rule(
       'a cron expression of five or six fields, such as "30 2 * * *", or an interval, such as "@every 90s"',
@@ -26,9 +26,9 @@ function isTimeZone(value: unknown): boolean {
   }
 }
 
-export const checkSchedule: check.Rule = (value, path) => {
-  scheduleShape(value, path);
-  const { cron, timezone } = value as ScheduleOptions;
+export const checkSchedule: check.Reader<ScheduleOptions> = (value, path) => {
+  const options = scheduleShape(value, path);
+  const { cron, timezone } = options;
   if (timezone !== undefined && intervalOf(cron)) {
     check.refuse(`${path}.timezone`, timezone, 'left out, since an interval is the same in every zone');
   }
@@ -38,6 +38,7 @@ export const checkSchedule: check.Rule = (value, path) => {
     const problem = show(describeError(error).message);
     check.refuse(`${path}.cron`, cron, `a cron expression that comes due (${problem})`);
   }
+  return options;
 };
 
 export function checkScheduleName(name: unknown): void {
