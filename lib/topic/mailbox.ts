@@ -4,6 +4,7 @@ import { show } from '../common/describe.js';
 import { type Cancel, realTimer, realUptime } from '../common/runtime/time.js';
 import type { BufferOptions, TopicMessage } from '../types/topic.js';
 
+const BUFFER_FULL = 'its buffer is full';
 const DROP_LOG_INTERVAL_MS = 10_000;
 /** `stallMs` is counted in steps, so that a blocked event loop costs one step however long it lasts. */
 const STALL_STEPS = 10;
@@ -85,7 +86,7 @@ export class Mailbox {
     if (lost && topic !== undefined) this.drop({ topic }, count, 'the application closed');
   }
 
-  drop({ topic }: { topic: string }, count = 1, why = 'its buffer is full'): void {
+  drop({ topic }: { topic: string }, count = 1, why = BUFFER_FULL): void {
     const { reporter } = this.host;
     this.dropped += count;
     // A listener that publishes the event may cause another drop. The next event counts that one.
@@ -99,7 +100,7 @@ export class Mailbox {
     this.nextDropLogAt = realUptime() + DROP_LOG_INTERVAL_MS;
     reporter.warn(
       `${this.label} dropped a message of topic ${show(topic)} because ${why} (${this.dropped} so far). ` +
-        'Raise its buffer or concurrency, or make it durable.',
+        (why === BUFFER_FULL ? 'Raise its buffer or concurrency, or make it durable.' : 'Make it durable.'),
     );
   }
 

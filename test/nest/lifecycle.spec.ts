@@ -272,7 +272,9 @@ describe('closing', () => {
     const iterator = topics.subscribe('t');
     await app.close();
     expect([subscription.dropped, eventsOf('dropped').length]).toEqual([1, 1]);
-    expect(logs).toEqual([expect.stringContaining('because the application is closing')]);
+    expect(logs).toEqual([
+      expect.stringMatching(/because the application is closing .*\. Make it durable\.$/),
+    ]);
     expect((await iterator.next()).done).toBe(true);
   });
 
