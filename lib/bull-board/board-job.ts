@@ -20,7 +20,7 @@ type JobJson = Omit<QueueJobJson, 'opts'> & { opts: FormOptions };
 const NO_EDITS = 'A stored message cannot be edited. Publish a new one, and remove the old.';
 
 function percentOf({ parts }: MessageInfo): number {
-  return parts?.total ? Math.floor((100 * (parts.completed + parts.dead + parts.removed)) / parts.total) : 0;
+  return parts?.total ? Math.floor((100 * parts.completed) / parts.total) : 0;
 }
 
 /** The board has no other place for these. */

@@ -2,6 +2,7 @@ import { DECLARED_SCHEDULE } from '../backend/backend.js';
 import * as check from '../common/check.js';
 import { intervalOf, nextRun } from '../common/cron.js';
 import { describeError, show } from '../common/describe.js';
+import { InvalidOptionError } from '../common/errors.js';
 import type { ScheduleOptions } from '../types/queue.js';
 
 const scheduleShape = check.config<ScheduleOptions>(
@@ -44,6 +45,8 @@ export const checkSchedule: check.Reader<ScheduleOptions> = (value, path) => {
 export function checkScheduleName(name: unknown): void {
   check.name(name, 'The schedule name');
   if (name === DECLARED_SCHEDULE) {
-    check.refuse('The schedule name', name, "another, since that one belongs to the queue's schedule option");
+    throw new InvalidOptionError(
+      `The schedule ${show(name)} belongs to the queue's schedule option. Change that option in the code.`,
+    );
   }
 }

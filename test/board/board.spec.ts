@@ -216,7 +216,16 @@ eachBackend('the board', (backend) => {
       status: 400,
       body: { message },
     });
+    expect(message).toContain('Change that option in the code');
     expect(await mq.schedules('q')).toMatchObject([{ name: '@declared' }]);
+  });
+
+  it("counts only completed parts as a parent's progress", async () => {
+    const { mq, view } = await bootBoard(backend.boot, { queues: { q: {}, part: {} } });
+    mq.consume('part', ({ data }) => data || Promise.reject(new PermanentError('No')));
+    await mq.publish('q', 0, { parts: [0, 1].map((data) => ({ queue: 'part', data })) });
+    await until(async () => (await mq.stats('q')).dead);
+    expect((await view('q', 'failed')).jobs).toMatchObject([{ progress: 50 }]);
   });
 });
 
