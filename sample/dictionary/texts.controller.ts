@@ -74,7 +74,7 @@ export class TextsController {
     );
     const { paused, heldUntil } = await this.mq.stats('lookup', { group });
     return {
-      paused,
+      paused: paused || (await this.mq.stats('text', { group })).paused,
       heldUntil,
       quota: this.wordnet.quota,
       down: this.wordnet.faults.has('outage'),

@@ -34,7 +34,7 @@ const COMMON = new Set(
 
 /** Numbers and the words of grammar. WordNet lacks "the", and takes "he" for helium. */
 export function isCommon(word: string): boolean {
-  const stem = word.replace(/(n't|'(s|d|m|ll|re|ve))$/, '');
+  const stem = word.replace(/(n't|'(s|d|m|ll|re|ve))+$/, '');
   return (
     /^\d[\d./-]*(s|st|nd|rd|th)?$/.test(stem) ||
     COMMON.has(word) ||

@@ -80,7 +80,7 @@ describeInBrowser('the sample, in a browser', (open) => {
       const { url } = await startSample();
       const page = await open(url);
       await fetch(`${url}/queues/api/queues/lookup/pause`, { method: 'PUT' });
-      await shown(page, 'Lookups are paused');
+      await shown(page, 'A queue is paused');
       await lookUp(page, 'otter badger');
       await shown(page, '2 waiting');
 

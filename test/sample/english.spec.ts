@@ -44,7 +44,7 @@ describe("the sample's English", () => {
   });
 
   it('tells numbers and words of grammar from those that need a lookup', () => {
-    const words = wordsOf('The of he don’t won’t it’s and/or 1984 3.14 21st U.S. has-been teh');
+    const words = wordsOf('The of he don’t won’t wouldn’t’ve it’s and/or 1984 3.14 21st U.S. has-been teh');
     expect(words.filter((word) => !isCommon(word))).toEqual(['u.s.', 'has-been', 'teh']);
   });
 

@@ -43,6 +43,12 @@ describe('the dictionary, under the test kit', () => {
     expect(await wordStates()).toEqual(['common', 'defined', 'invalid']);
   });
 
+  it.each(['text', 'lookup'] as const)('tells the page that the queue %s is paused', async (queue) => {
+    expect(await state()).toMatchObject({ paused: false });
+    await app.get(MqService).pause(queue);
+    expect(await state()).toMatchObject({ paused: true });
+  });
+
   it('does not look an invalid word up again', async () => {
     await submit('qeueu');
     await kit.drain();
