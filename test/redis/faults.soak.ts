@@ -197,7 +197,7 @@ it.each([
       cut: () => proxies.forEach((proxy) => proxy.cut()),
       'cut some': () => proxies.forEach((proxy) => proxy.cut(() => Math.random() < 0.5)),
       'lost answer': () => {
-        const op = ['publish', 'take', 'settle', 'topic', 'exchange', 'advance'][below(6)];
+        const op = ['publish', 'take', 'settle', 'topic', 'exchange', 'fire'][below(6)];
         for (const proxy of proxies) proxy.cutAt(`"op":"${op}"`);
       },
       refusal: () => forAWhile(requireReplicas(2), requireReplicas(0), 5000),
