@@ -3,8 +3,6 @@ import { InvalidOptionError } from './errors.js';
 
 /** Throws `InvalidOptionError` unless the value is allowed. `path` names the option in the error. */
 export type Rule = (value: unknown, path: string) => void;
-/** A rule, which may give a checked copy to pass on in place of the value. */
-export type Reader<T = unknown> = (value: unknown, path: string) => T;
 export type Rules<T> = Record<keyof T, Rule>;
 
 const MAX_NAME_LENGTH = 200;
@@ -59,14 +57,13 @@ export function listOf(item: Rule): Rule {
 }
 
 /** An object of values by name. */
-export function byName(what: string, item: Reader): Reader {
+export function byName(what: string, item: Rule): Rule {
   return (value, path) => {
     if (!isRecord(value)) refuse(path, value, `an object of ${what} by name`);
-    const entries = Object.entries(value).map(([key, each]) => {
+    for (const [key, each] of Object.entries(value)) {
       name(key, `A name in ${path}`);
-      return [key, item(each, `${path}[${show(key)}]`) ?? each] as const;
-    });
-    return Object.fromEntries(entries);
+      item(each, `${path}[${show(key)}]`);
+    }
   };
 }
 
@@ -86,27 +83,6 @@ export function shape<T>(rules: Rules<T>, required: (keyof T & string)[] = []): 
     for (const key of required) {
       if (value[key] === undefined) rules[key](undefined, `${path}.${key}`);
     }
-  };
-}
-
-/**
- * As `shape`, for options that configure something, and so may be an instance of a class. Gives a plain copy,
- * which has what they inherit too, and so can be merged or stored.
- */
-export function config<T>(rules: Rules<T>, required: (keyof T & string)[] = []): Reader<T> {
-  const keys = Object.keys(rules) as (keyof T & string)[];
-  const checkKeys = shape(Object.fromEntries(keys.map((key) => [key, anything])));
-  return (value, path) => {
-    checkKeys(value, path);
-    const copy: Record<string, unknown> = {};
-    for (const key of keys) {
-      const given: unknown = (value as T)[key];
-      if (given === undefined && !required.includes(key)) continue;
-      const checked = (rules[key] as Reader)(given, `${path}.${key}`) ?? given;
-      const isMethod = typeof checked === 'function' && !Object.hasOwn(value as object, key);
-      copy[key] = isMethod ? checked.bind(value) : checked;
-    }
-    return copy as T;
   };
 }
 

@@ -48,13 +48,13 @@ function isMiddleware(value: unknown): boolean {
   return methods.length > 0 && methods.every((method) => typeof method === 'function');
 }
 
-const checkOptions = check.config<TinyMqOptions>({
+const checkOptions = check.shape<TinyMqOptions>({
   backend: check.rule(
     'the result of calling fileBackend(), memoryBackend() or redisBackend()',
     (value) => typeof (value as TinyMqBackend | null)?.open === 'function',
   ),
   queues: check.byName('queue options', checkQueueOptions),
-  queueDefaults: check.config(rulesWithoutSchedule),
+  queueDefaults: check.shape(rulesWithoutSchedule),
   pools: check.byName('sizes', check.count),
   autoStart(value, path) {
     if (Array.isArray(value)) check.listOf(check.name)(value, path);
@@ -64,8 +64,8 @@ const checkOptions = check.config<TinyMqOptions>({
   middleware: check.listOf(
     check.rule('an object with a publish method, a handle method or both', isMiddleware),
   ),
-  shutdown: check.config({ drainMs: check.durationOrInfinity, graceMs: check.durationOrInfinity }),
-  sets: check.config({ flushIntervalMs: check.duration }),
+  shutdown: check.shape({ drainMs: check.durationOrInfinity, graceMs: check.durationOrInfinity }),
+  sets: check.shape({ flushIntervalMs: check.duration }),
   maxPayloadBytes: check.numberRule(
     `a whole number of bytes from 1 to ${256 * MIB}`,
     (n) => Number.isInteger(n) && n >= 1 && n <= 256 * MIB,
@@ -73,8 +73,8 @@ const checkOptions = check.config<TinyMqOptions>({
 });
 
 /** Checks the options and fills in their defaults. */
-export function resolveOptions(given: TinyMqOptions, backend: TinyMqBackend): Settings {
-  const options = checkOptions(given, 'TinyMqModule options');
+export function resolveOptions(options: TinyMqOptions, backend: TinyMqBackend): Settings {
+  checkOptions(options, 'TinyMqModule options');
   const defaults: Omit<Settings, 'shutdown' | 'sets'> = {
     backend,
     queues: {},

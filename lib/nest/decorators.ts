@@ -24,8 +24,8 @@ export function Subscribe<const P extends string>(
   options: SubscribeOptions = {},
 ): HandlerDecorator<TopicData<P>> {
   return markHandler((label) => {
-    const checked = checkSubscribeOptions(options, `${label} @Subscribe options`);
-    return { patterns: patternList(patterns, `The pattern of ${label}`), options: checked };
+    checkSubscribeOptions(options, `${label} @Subscribe options`);
+    return { patterns: patternList(patterns, `The pattern of ${label}`), options };
   }) as HandlerDecorator<TopicData<P>>;
 }
 

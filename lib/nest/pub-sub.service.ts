@@ -58,13 +58,13 @@ export class PubSubService {
   ): Subscription {
     const patterns = patternList(given, 'The pattern');
     if (typeof handlerOrOptions !== 'function') {
-      const buffer = checkBufferOptions(handlerOrOptions, 'subscribe options (without a handler)');
-      return this.#topics.iterate(patterns, buffer);
+      checkBufferOptions(handlerOrOptions, 'subscribe options (without a handler)');
+      return this.#topics.iterate(patterns, handlerOrOptions);
     }
-    const checked = checkSubscribeOptions(options, 'subscribe options');
+    checkSubscribeOptions(options, 'subscribe options');
     const call = handlerOrOptions;
     const label = `subscribe(${show(given)}${call.name ? `, ${call.name}` : ''})`;
-    return this.#topics.subscribe(patterns, { label, call }, checked);
+    return this.#topics.subscribe(patterns, { label, call }, options);
   }
 
   /** The matching messages as an Observable, fit for `@Sse()`. It completes when the application closes. */

@@ -2,8 +2,8 @@
 // all make them through `adminOf`, so each refuses what the others do.
 import type { BackendQueue, Counts, ScheduleDraft, Storage } from '../backend/backend.js';
 import * as check from '../common/check.js';
-import type { Reader } from '../common/check.js';
 import type {
+  GroupLimits,
   GroupOptions,
   MessageInfo,
   MessageRef,
@@ -17,6 +17,9 @@ import { checkSchedule, checkScheduleName } from './schedule-options.js';
 
 export const STATES: readonly MessageState[] = ['ready', 'delayed', 'running', 'dead', 'completed'];
 
+/** A rule, which may give a checked copy to pass on in place of the value. */
+type Reader = (value: unknown, path: string) => unknown;
+
 const ref: Reader = (value) => toMessageRef(value as MessageRef);
 const id = check.rule('a message id, which is a string', (value) => typeof value === 'string');
 const optional =
@@ -25,6 +28,12 @@ const optional =
     value === undefined ? value : read(value, path);
 
 const GROUP: [string, Reader] = ['group', optional(checkKey)];
+
+const limits: Reader = (value, path) => {
+  checkGroupLimits(value, path);
+  const { concurrency, rateLimit } = value as GroupLimits;
+  return { concurrency, rateLimit: rateLimit && { ...rateLimit } };
+};
 
 type NotAdmin = 'configure' | 'publish' | 'publishMany' | 'consume' | 'watch' | 'declareSchedule';
 export type CallName = Exclude<keyof BackendQueue, NotAdmin | 'scan' | 'schedule'>;
@@ -41,7 +50,7 @@ const PARAMETERS: { [Name in CallName]: ParametersOf<Parameters<Calls[Name]>> } 
   setPaused: [['paused', check.boolean], GROUP],
   setGroupLimits: [
     ['group', checkKey],
-    ['limits', optional(checkGroupLimits)],
+    ['limits', optional(limits)],
   ],
   cancel: [['id', ref]],
   promote: [['id', optional(ref)]],
@@ -109,7 +118,8 @@ export function adminOf(queue: BackendQueue, storage: Storage): Admin {
     },
     async schedule(name, options) {
       checkScheduleName(name);
-      return queue.schedule(name, toScheduleDraft(checkSchedule(options, 'schedule options'), storage));
+      checkSchedule(options, 'schedule options');
+      return queue.schedule(name, toScheduleDraft(options, storage));
     },
   };
 }

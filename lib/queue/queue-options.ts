@@ -13,15 +13,15 @@ export interface QueuesOptions {
   readonly pools: Readonly<Record<string, number>>;
 }
 
-const backoffShape = check.config<BackoffOptions>({
+const backoffShape = check.shape<BackoffOptions>({
   delayMs: check.duration,
   factor: check.numberRule('a number, 1 or more', (n) => n >= 1 && n < Infinity),
   maxMs: check.duration,
   jitter: check.numberRule('a number from 0 to 1', (n) => n >= 0 && n <= 1),
 });
 
-const checkRateLimit = check.config({ max: check.count, perMs: check.positiveDuration }, ['max', 'perMs']);
-export const checkGroupLimits = check.config<GroupLimits>({
+const checkRateLimit = check.shape({ max: check.count, perMs: check.positiveDuration }, ['max', 'perMs']);
+export const checkGroupLimits = check.shape<GroupLimits>({
   concurrency: check.count,
   rateLimit: checkRateLimit,
 });
@@ -34,9 +34,9 @@ const queueRules: check.Rules<QueueOptions> = {
   schedule: checkSchedule,
   attempts: check.countOrInfinity,
   backoff(value, path) {
-    if (typeof value === 'function') return value;
+    if (typeof value === 'function') return;
     if (!check.isRecord(value)) check.refuse(path, value, '{ delayMs, factor, maxMs, jitter } or a function');
-    return backoffShape(value, path);
+    backoffShape(value, path);
   },
   timeoutMs: check.numberRule('milliseconds, more than 0, or Infinity', (n) => n > 0),
   abandonMs: check.durationOrInfinity,
@@ -45,14 +45,14 @@ const queueRules: check.Rules<QueueOptions> = {
   maxSize: check.countOrInfinity,
   whenFull: check.oneOf('wait', 'reject'),
   rateLimit: checkRateLimit,
-  batch: check.config({ size: check.count, waitMs: check.duration }, ['size', 'waitMs']),
+  batch: check.shape({ size: check.count, waitMs: check.duration }, ['size', 'waitMs']),
   keepDeadMs: check.durationOrInfinity,
   maxDead: check.wholeNumber,
   keepCompletedMs: check.durationOrInfinity,
   maxCompleted: check.wholeNumber,
 };
 
-export const checkQueueOptions = check.config<QueueOptions>(queueRules);
+export const checkQueueOptions = check.shape<QueueOptions>(queueRules);
 
 /** For where the options are not those of one ordinary queue. */
 export const rulesWithoutSchedule: check.Rules<QueueOptions> = {
@@ -63,7 +63,8 @@ export const rulesWithoutSchedule: check.Rules<QueueOptions> = {
 /** Checks a consumer's `concurrency | options` argument, and gives it as options. */
 export function consumerOptions(given: number | QueueOptions | undefined, path: string): QueueOptions {
   const options = typeof given === 'number' ? { concurrency: given } : given === undefined ? {} : given;
-  return checkQueueOptions(options, path);
+  checkQueueOptions(options, path);
+  return options;
 }
 
 /** Lays each layer over the one before, and refuses a result that makes no sense. */

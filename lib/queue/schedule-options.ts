@@ -5,7 +5,7 @@ import { describeError, show } from '../common/describe.js';
 import { InvalidOptionError } from '../common/errors.js';
 import type { ScheduleOptions } from '../types/queue.js';
 
-const scheduleShape = check.config<ScheduleOptions>(
+const scheduleShape = check.shape<ScheduleOptions>(
   {
     cron: check.rule(
       'a cron expression of five or six fields, such as "30 2 * * *", or an interval, such as "@every 90s"',
@@ -27,9 +27,9 @@ function isTimeZone(value: unknown): boolean {
   }
 }
 
-export const checkSchedule: check.Reader<ScheduleOptions> = (value, path) => {
-  const options = scheduleShape(value, path);
-  const { cron, timezone } = options;
+export const checkSchedule: check.Rule = (value, path) => {
+  scheduleShape(value, path);
+  const { cron, timezone } = value as ScheduleOptions;
   if (timezone !== undefined && intervalOf(cron)) {
     check.refuse(`${path}.timezone`, timezone, 'left out, since an interval is the same in every zone');
   }
@@ -39,7 +39,6 @@ export const checkSchedule: check.Reader<ScheduleOptions> = (value, path) => {
     const problem = show(describeError(error).message);
     check.refuse(`${path}.cron`, cron, `a cron expression that comes due (${problem})`);
   }
-  return options;
 };
 
 export function checkScheduleName(name: unknown): void {

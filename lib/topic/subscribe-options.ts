@@ -15,17 +15,17 @@ const bufferRules: check.Rules<BufferOptions> = {
   stallMs: check.durationOrInfinity,
 };
 
-export const checkBufferOptions = check.config<BufferOptions>(bufferRules);
-const checkLive = check.config<LiveSubscribeOptions>({
+export const checkBufferOptions = check.shape<BufferOptions>(bufferRules);
+const checkLive = check.shape<LiveSubscribeOptions>({
   ...bufferRules,
   concurrency: check.count,
   durable: check.name,
 });
-const checkDurable = check.config<DurableSubscribeOptions>({ ...rulesWithoutSchedule, durable: check.name });
+const checkDurable = check.shape<DurableSubscribeOptions>({ ...rulesWithoutSchedule, durable: check.name });
 
-export function checkSubscribeOptions(options: SubscribeOptions, path: string): SubscribeOptions {
-  if (options?.durable === undefined) return checkLive(options, `${path} (without durable)`);
-  return checkDurable(options, `${path} (with durable)`);
+export function checkSubscribeOptions(options: SubscribeOptions, path: string): void {
+  if (options?.durable === undefined) checkLive(options, `${path} (without durable)`);
+  else checkDurable(options, `${path} (with durable)`);
 }
 
 /** Checks a `pattern | patterns` argument, and gives it as a list. */

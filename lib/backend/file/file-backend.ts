@@ -19,7 +19,7 @@ export interface FileBackendOptions {
 const DEFAULTS: Required<FileBackendOptions> = { dir: '.tinymq', fsync: 'interval', lockTimeoutMs: 3000 };
 const SEGMENT_BYTES = 8 * 1024 * 1024;
 
-const checkOptions = check.config<FileBackendOptions>({
+const checkOptions = check.shape<FileBackendOptions>({
   dir: check.text,
   fsync: check.oneOf('interval', 'always'),
   lockTimeoutMs: check.durationOrInfinity,
@@ -28,7 +28,8 @@ const checkOptions = check.config<FileBackendOptions>({
 /** Keeps messages and sets in a folder that one process owns. The default backend. */
 export function fileBackend(options: FileBackendOptions = {}): TinyMqBackend {
   const resolveOptions = (): Required<FileBackendOptions> => {
-    const given = check.merge(DEFAULTS, checkOptions(options, 'fileBackend options'));
+    checkOptions(options, 'fileBackend options');
+    const given = check.merge(DEFAULTS, options);
     return { ...given, dir: resolve(given.dir) };
   };
   return {

@@ -8,7 +8,7 @@ export interface MemoryBackendOptions {
   copy?: boolean;
 }
 
-const checkOptions = check.config<MemoryBackendOptions>({ copy: check.boolean });
+const checkOptions = check.shape<MemoryBackendOptions>({ copy: check.boolean });
 
 const byReference: Serializer = {
   pack: (data) => data,
@@ -44,8 +44,8 @@ export function memoryBackend(options: MemoryBackendOptions = {}): TinyMqBackend
   return {
     kind: 'memory',
     async open(host) {
-      const { copy = false } = checkOptions(options, 'memoryBackend options');
-      return new MemoryStorage(host, copy);
+      checkOptions(options, 'memoryBackend options');
+      return new MemoryStorage(host, options.copy ?? false);
     },
   };
 }

@@ -56,7 +56,7 @@ const checkUrl = discreet(
   isRedisUrl,
 );
 
-const checkOptions = check.config<RedisBackendOptions>({
+const checkOptions = check.shape<RedisBackendOptions>({
   url: checkUrl,
   connection(value, path) {
     discreet('the options of ioredis, or a Redis or Cluster of ioredis', check.isRecord)(value, path);
@@ -87,9 +87,9 @@ export function existingRedisBackend(options: RedisBackendOptions): TinyMqBacken
   return { kind: 'redis', open: (host) => open(host, options, true) };
 }
 
-async function open(host: Host, given: RedisBackendOptions, mustExist: boolean): Promise<RedisStorage> {
-  checkTarget(given, PATH);
-  const options = checkOptions(given, PATH);
+async function open(host: Host, options: RedisBackendOptions, mustExist: boolean): Promise<RedisStorage> {
+  checkTarget(options, PATH);
+  checkOptions(options, PATH);
   const { url, connection, credentials, prefix = DEFAULTS.prefix, leaseMs = DEFAULTS.leaseMs } = options;
   // Every key starts with this. The braces put them all in one slot of a cluster.
   const root = `{${prefix}}`;
