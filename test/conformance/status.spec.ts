@@ -173,6 +173,19 @@ eachBackend('status', ({ boot, persistent }) => {
     await app.close();
   });
 
+  it('keeps the start of the last attempt when a batch is given up before it starts', async () => {
+    const { mq } = await boot({ queues: { q: { backoff: () => HOUR } } });
+    const { id } = await mq.publish('q', 1);
+    const failing = mq.consume('q', () => Promise.reject(new Error('first')));
+    await mq.idle().then(() => failing.stop());
+    const { startedAt } = (await mq.get('q', id))!;
+    await until(() => Date.now() > startedAt! + 1);
+    await mq.promote('q', id);
+    const collecting = mq.consume('q', never, { batch: { size: 2, waitMs: HOUR } });
+    await mq.idle().then(() => collecting.stop());
+    expect(await mq.get('q', id)).toMatchObject({ state: 'ready', startedAt });
+  });
+
   it('gives each event its message, out of sight of a log', async () => {
     const { mq, events, seen } = await boot({ queueDefaults: { attempts: 2, backoff: () => 0 } });
     mq.consume('q', ({ data }) => (data === 'secret 1' ? Promise.reject(new Error('no')) : undefined));

@@ -54,6 +54,8 @@ export interface Job {
   readonly replyTo?: string;
   /** An `ErrorInfo` as JSON, from the last attempt that was to be retried. */
   readonly lastError?: string;
+  /** When that attempt began. `processedOn` also moves when the job is taken and returned without a start. */
+  readonly lastStart?: string;
   readonly maxAttempts?: string;
   /** When its `dedupeMs` ends. */
   readonly takenUntil?: string;
@@ -200,6 +202,7 @@ export function infoOf(queue: string, job: Found): MessageInfo {
   const lastError = finished ? undefined : parsed<ErrorInfo>(job.lastError);
   // A job is also taken to be blocked, or to be made dead for its crashes.
   const started = finished ? death?.reason !== 'crashed' : state === 'running' || lastError;
+  const startedAt = (lastError && state !== 'running' && job.lastStart) || job.processedOn;
   const terms = {
     priority: flipPriority(Number(job.priority)),
     dueAt: Number(job.score) < AWAITING ? Math.floor(Number(job.score) / DELAY_SCALE) : undefined,
@@ -209,7 +212,7 @@ export function infoOf(queue: string, job: Found): MessageInfo {
     group: job.group && fromKeyName(job.group),
   };
   const history = {
-    startedAt: started ? numberOf(job.processedOn) : undefined,
+    startedAt: started ? numberOf(startedAt) : undefined,
     finishedAt: numberOf(job.finishedOn),
     progress: state === 'ready' || state === 'delayed' ? undefined : job.progress,
     result: job.returnvalue || undefined,

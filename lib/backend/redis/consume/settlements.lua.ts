@@ -13,7 +13,7 @@ local function retry(op, q, job)
   if job.rerunAt then
     call('HDEL', key, 'atm', 'stc')
   else
-    call('HSET', key, 'lastError', op.lastError)
+    call('HSET', key, 'lastError', op.lastError, 'lastStart', call('HGET', key, 'processedOn') or now)
     if op.costsAttempt then call('HINCRBY', key, 'atm', 1) end
     if op.postponed then call('HSET', key, 'postponed', op.postponed) end
     if op.yields then sendBehind(q, op.id, job.group) end
