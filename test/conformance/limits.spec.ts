@@ -150,6 +150,14 @@ eachBackend('limits', ({ fresh, persistent }) => {
     expect([await q.end('1'), await q.end('a2')]).toEqual(['a2', '2']);
   });
 
+  it('let no such group go on for new data alone', async () => {
+    const q = await open({ concurrency: 1, perGroup: { rateLimit: { max: 1, perMs: 3000 } } });
+    await q.publish('a1').then(() => q.publish('a2', { dedupeKey: 'k' }));
+    expect([await q.publish('1 2'), await q.end('a1'), await q.advance(5000)]).toEqual(['', '1', '']);
+    await q.publish('a3', { dedupeKey: 'k', dedupe: 'latest' });
+    expect([await q.end('1'), await q.end('2')]).toEqual(['2', 'a3']);
+  });
+
   it('send a parent to the back if it had to wait for its part in their group', async () => {
     const q = await open({ concurrency: 1 });
     const parts = [{ queue: 'q', data: 'a1', group: 'a' }];

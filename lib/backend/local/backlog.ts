@@ -265,11 +265,13 @@ export class Backlog {
     const { time, priority, crashes, overruns, behind } = entry.attributes;
     const before = lease && { superseded: lease.superseded, countsCrash: lease.countsCrash };
     const restoreSteps = this.steps.clear(entry);
+    // New data alone leaves a message where it is, and lets no parked group go on.
+    const moves = (draft.dueAt ?? draft.priority ?? behind) !== undefined || crashes > 0;
     const apply = (newBody: Body | undefined, change: Partial<Attributes>): void => {
       entry.body = newBody;
       // Only its parts decide when a parent stops waiting for them.
       if (time === Infinity || entry.awaitsParts) change = { ...change, time: entry.attributes.time };
-      if (entry.waiting) this.enqueue(entry, withChange(entry.attributes, change));
+      if (entry.waiting && moves) this.enqueue(entry, withChange(entry.attributes, change));
       else this.lists.move(entry, entry.state, withChange(entry.attributes, change));
     };
     apply(draft, {
