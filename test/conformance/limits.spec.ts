@@ -143,6 +143,14 @@ eachBackend('limits', ({ fresh, persistent }) => {
     expect([await q.end('1'), await q.end('2')]).toEqual(['2', 'a1']);
   });
 
+  it("count a group's wait until both its hold and its rate limit have ended", async () => {
+    const q = await open({ concurrency: 1, perGroup: { rateLimit: { max: 1, perMs: 3000 } } });
+    const hold = (ms: number) => new RetryLater(ms, { wholeGroup: true });
+    expect([await q.publish('a1 1 2'), await q.end('a1', hold(2000))]).toEqual(['a1', '1']);
+    await q.advance(5000);
+    expect([await q.end('1'), await q.end('2')]).toEqual(['2', 'a1']);
+  });
+
   it('let a group whose wait is over take its turn when it gets a message', async () => {
     const q = await open({ concurrency: 1, perGroup: { rateLimit: { max: 1, perMs: 3000 } } });
     expect([await q.publish('a1 a2 1'), await q.end('a1'), await q.advance(5000)]).toEqual(['a1', '1', '']);

@@ -97,7 +97,9 @@ export class Groups {
   /** Its hold ended at that uptime. It goes on with the parked groups, once the queue has a slot. */
   reopened(name: string, uptime: number): void {
     const group = this.byName.get(name);
-    if (group) this.park(group, uptime);
+    // If its rate limit still stops it, that decides until when it is parked.
+    if (this.queue.rates.permits(name) <= 0) this.advance(name);
+    else if (group) this.park(group, uptime);
   }
 
   unpark(uptime: number): void {

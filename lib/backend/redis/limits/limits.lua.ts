@@ -58,13 +58,15 @@ local function groupLimit(q, group, name)
   return (groupState(q, group).limits or NOTHING)[name] or (limitsOf(q).perGroup or NOTHING)[name]
 end
 
--- When a group's hold or rate limit lets it go on, if either stops it now.
+-- When a group's hold and rate limit let it go on, if either stops it now.
 local function groupOpensAt(q, group)
   local state, limit = groupState(q, group), groupLimit(q, group, 'rateLimit')
-  if (state.heldUntil or 0) > now then return state.heldUntil end
-  if not (limit and state.starts) then return nil end
-  if moveBack(state.starts) then state.startsUntil = now + limit.perMs end
-  return (select(2, permits(state.starts, limit)))
+  local time = state.heldUntil or 0
+  if limit and state.starts then
+    if moveBack(state.starts) then state.startsUntil = now + limit.perMs end
+    time = math.max(time, select(2, permits(state.starts, limit)) or 0)
+  end
+  return time > now and time or nil
 end
 
 local function isGroupOpen(q, group)
