@@ -110,6 +110,13 @@ eachBackend('limits', ({ fresh, persistent }) => {
     expect(await q.end('a1')).toBe('a1');
   });
 
+  it('let a retry keep its turn if it fell due before others of its group timed out', async () => {
+    const q = await open({ concurrency: 2, perGroup: { concurrency: 3 }, timeoutMs: HOUR });
+    expect([await q.publish('a1 a2 a3'), await q.publish('1')]).toEqual(['a1 a2', '']);
+    expect([await q.end('a1', new Error('Again')), await q.advance(HOUR)]).toEqual(['a3', '']);
+    expect(await q.end('a2')).toBe('a1');
+  });
+
   it("let no such retry hold up its group, if it fell due in the group's wait while no slot was free", async () => {
     const perGroup = { concurrency: 3, rateLimit: { max: 1, perMs: HOUR + 5000 } };
     const q = await open({ concurrency: 2, perGroup, timeoutMs: HOUR });

@@ -10,6 +10,7 @@ local function pinOf(lease)
 end
 
 local function pin(q, lease)
+  if lease.group then catchUp(q) end
   local name, key = pinOf(lease), groupKey(q, lease.group or ':' .. lease.id)
   call('ZADD', key, PINNED, name)
   call('ZADD', q.holds, serverTime() + leaseMs, name)
