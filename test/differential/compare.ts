@@ -28,8 +28,11 @@ async function take(side: Side, step: Step) {
   await side.quiet();
   const stats = await Promise.all(['jobs', 'audit'].map((queue) => side.mq.stats(queue).catch(String)));
   const observed = side.observed();
-  for (const [channel, notes] of Object.entries(observed))
-    if (channel.startsWith('watch')) observed[channel] = notes.filter(isNeverSkipped);
+  for (const [channel, notes] of Object.entries(observed)) {
+    if (!channel.startsWith('watch')) continue;
+    observed[channel] = (side.options.batch ? withoutReturns(notes) : notes).filter(isNeverSkipped);
+    if (observed[channel].length === 0) delete observed[channel];
+  }
   return { step: side.step++, ...observed, stats };
 }
 
@@ -37,6 +40,16 @@ async function take(side: Side, step: Step) {
 function isNeverSkipped(note: unknown, index: number, notes: unknown[]) {
   const { state, parts } = (note ?? {}) as Partial<MessageInfo>;
   return !(state === 'delayed' && parts) || index === notes.length - 1;
+}
+
+/** On Redis a message is running while its batch is collected, and ready again if a rate limit then refuses it. */
+function withoutReturns(notes: unknown[]) {
+  const seen = notes as (Partial<MessageInfo> | undefined)[];
+  const returnsAt = (i: number) =>
+    seen[i]?.state === 'running' &&
+    seen[i + 1]?.state === 'ready' &&
+    seen[i + 1]!.attempt! < seen[i].attempt!;
+  return notes.filter((_, i) => !returnsAt(i) && !returnsAt(i - 1));
 }
 
 /** Takes the steps on the memory backend and on Redis, and expects the same of both after each. */
