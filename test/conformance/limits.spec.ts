@@ -110,11 +110,11 @@ eachBackend('limits', ({ fresh, persistent }) => {
     expect(await q.end('a1')).toBe('a1');
   });
 
-  it('let a retry keep its turn if it fell due before others of its group timed out', async () => {
-    const q = await open({ concurrency: 2, perGroup: { concurrency: 3 }, timeoutMs: HOUR });
-    expect([await q.publish('a1 a2 a3'), await q.publish('1')]).toEqual(['a1 a2', '']);
-    expect([await q.end('a1', new Error('Again')), await q.advance(HOUR)]).toEqual(['a3', '']);
-    expect(await q.end('a2')).toBe('a1');
+  it('let no such retry hold up a group that has since left strict order', async () => {
+    const q = await open({ timeoutMs: HOUR });
+    expect([await q.publish('a1 a2'), await q.advance(HOUR + 1000)]).toEqual(['a1', '']);
+    expect(await q.after(q.mq.setGroupLimits('q', 'a', { concurrency: 2 }))).toBe('a2');
+    expect(await q.end('a1')).toBe('a1');
   });
 
   it("let no such retry hold up its group, if it fell due in the group's wait while no slot was free", async () => {
@@ -126,6 +126,13 @@ eachBackend('limits', ({ fresh, persistent }) => {
       '1',
     ]);
     expect([await q.advance(HOUR - 1), await q.end('1')]).toEqual(['', 'a2']);
+  });
+
+  it('let a retry keep its turn if it fell due before others of its group timed out', async () => {
+    const q = await open({ concurrency: 2, perGroup: { concurrency: 3 }, timeoutMs: HOUR });
+    expect([await q.publish('a1 a2 a3'), await q.publish('1')]).toEqual(['a1 a2', '']);
+    expect([await q.end('a1', new Error('Again')), await q.advance(HOUR)]).toEqual(['a3', '']);
+    expect(await q.end('a2')).toBe('a1');
   });
 
   it('start at most max in any perMs, for the queue and for each group', async () => {

@@ -55,7 +55,12 @@ local function advanceGroup(q, group, front)
   front = front or frontOf(q, group)
   if not front or call('ZREM', q[BLOCKED], front) == 0 then return false end
   local job = readPlace(q, front)
-  if isPinned(q, job) then return block(q, front) end
+  if isPinned(q, job) then
+    -- It may have been pinned under an earlier limit, and so not be asleep yet.
+    joinGroup(q, front, job, true)
+    block(q, front)
+    return isParallel(q, group) and advanceGroup(q, group)
+  end
   job.turn = nextId(q)
   call('HSET', q[front], 'turn', job.turn)
   makeReady(q, front, job)
