@@ -37,6 +37,28 @@ describeWithRedis('the memory backend and Redis', (redis) => {
       ],
     }));
 
+  it('agree that a group whose wait is over goes on when its message dies, though the handler still runs', () =>
+    compare(fresh(), {
+      options: {
+        totalConcurrency: 4,
+        perGroup: { concurrency: 2, rateLimit: { max: 2, perMs: 3011 } },
+        attempts: 2,
+        backoff: { delayMs: 1000, jitter: 0 },
+        timeoutMs: 1507,
+        abandonMs: 1013,
+        maxSize: 4,
+      },
+      steps: [
+        { do: 'schedule', odd: 1, every: 4, data: 'y' },
+        { do: 'publishMany', items: [{ delayMs: 1000, group: 'h' }, { group: 'g' }] },
+        { do: 'publish', options: { group: 'h' } },
+        { do: 'advance', ms: 2000 },
+        { do: 'setConcurrency', queue: 'jobs', to: 2 },
+        { do: 'schedule', odd: 0, every: 4, data: 'y' },
+        { do: 'advance', ms: 5000 },
+      ],
+    }));
+
   // Each test frees its applications only when it ends, so a long run is many tests.
   for (let done = 0, seed = Number(SEED); done < Number(RUNS); done += 40, seed++) {
     const title = `agree on random sequences of calls (seed ${seed})`;

@@ -149,7 +149,7 @@ export class Backlog {
       const made = entry.awaitsParts ? attempts : attempts + 1;
       this.save(entry, state, { attempts: made, time: this.queue.host.clock.now(), behind: undefined });
     }
-    if (group !== undefined && !entry.lease) this.groups.advance(group);
+    if (group !== undefined) this.groups.advance(group);
     if (ending.publishes) {
       for (const { queue, draft } of ending.publishes) this.queue.storage.stored(queue).backlog.add(draft);
       this.store.committer.makeAtomic();
