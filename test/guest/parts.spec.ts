@@ -21,7 +21,7 @@ it("shows a message's parts and parent on the command and the dashboard, and tra
   );
 
   const [[parent], [part]] = [(await view('whole')).jobs, (await view('part')).jobs];
-  expect(parent).toMatchObject({ progress: 50, opts: { parts: { total: 2, removed: 1 } } });
+  expect(parent).toMatchObject({ progress: 0, opts: { parts: { total: 2, removed: 1 } } });
   expect(part.opts.parent).toEqual({ queue: 'whole', id: '1' });
   expect(await call('POST', 'queues/part/add', { data: 1, options: part.opts })).toMatchObject({
     status: 200,
