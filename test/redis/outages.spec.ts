@@ -42,6 +42,20 @@ describeWith(redisProgram, 'a Redis that is stopped or frozen', () => {
       await expect(hurried(bootOn(server))).rejects.toMatchObject(UNAVAILABLE);
     }));
 
+  it('waits longer for a call of many messages, which Redis is slow to store', async () => {
+    const server = await ownServer();
+    const options = { queues: { q: {}, part: {} } };
+    const [large, small] = [await bootOn(server, options), await bootOn(server, options)];
+    const parts = range(20_000).map((data) => ({ queue: 'part', data }));
+    server.freeze();
+    const stored = large.mq.publish('q', 0, { parts }).catch((error) => error);
+    await expect(hurried(small.mq.publish('q', 0))).rejects.toMatchObject(UNAVAILABLE);
+    // Each instance counts the silence by a timer of its own.
+    await hurried(sleep(100));
+    server.thaw();
+    expect(await stored).toMatchObject({ duplicate: false });
+  });
+
   it('fails calls clearly under load, loses nothing it acknowledged, and everything resumes', () =>
     withEachOutage(async ({ server, begin, end }) => {
       const [a, b] = [await bootOn(server, { queues: { q: {}, unserved: {} } }), await bootOn(server)];

@@ -57,6 +57,8 @@ export interface ConnectionHooks {
 }
 
 interface Request {
+  /** For this many more ticks, silence may only mean that Redis is working on it. */
+  workTicks: number;
   start(redis: Redis): void;
   reject(error: Error): void;
 }
@@ -79,7 +81,7 @@ export async function connectOnce(redis: Redis): Promise<void> {
   await redis.connect().catch((error) => Promise.reject(cause ?? error));
 }
 
-/** One connection to Redis, made anew whenever it fails. No request on it waits for more than 3.5 s of silence. */
+/** One connection to Redis, made anew whenever it fails. Beyond its own work, a request waits out 3.5 s of silence. */
 export class Connection {
   /** Lasts from the start of connecting until that connection is given up. */
   private attempt: AbortController | undefined;
@@ -125,8 +127,8 @@ export class Connection {
     return this.isDown && !this.refused;
   }
 
-  /** Requests start in the order of the calls. */
-  send<T>(command: (redis: Redis) => Promise<T>): Promise<T> {
+  /** Requests start in the order of the calls. `workMs` is how long Redis may need for this one. */
+  send<T>(command: (redis: Redis) => Promise<T>, workMs = 0): Promise<T> {
     if (this.failsAtOnce) return Promise.reject(this.unavailable());
     this.idleTicks = 0;
     return new Promise((resolve, reject) => {
@@ -136,6 +138,7 @@ export class Connection {
         return true;
       };
       const request: Request = {
+        workTicks: Math.floor(workMs / TICK_MS),
         reject,
         start: (redis) => {
           command(redis).then(
@@ -194,7 +197,9 @@ export class Connection {
     const bytesRead = this.redis?.stream.bytesRead;
     if (bytesRead !== undefined && bytesRead !== this.bytesRead) this.silentTicks = 0;
     this.bytesRead = bytesRead;
-    if (!this.isUp || this.requests.size > 0) this.silentTicks++;
+    const [oldest] = this.requests;
+    if (this.isUp && oldest?.workTicks > 0) oldest.workTicks--;
+    else if (!this.isUp || oldest) this.silentTicks++;
     else if (++this.idleTicks >= HEARTBEAT_TICKS) this.heartbeat();
     const stuck = this.isUp ? this.isDown : this.attempt && ++this.attemptTicks >= TIMEOUT_TICKS;
     if (stuck) this.drop('no answer');

@@ -16,6 +16,8 @@ import { type Program, Session } from './session.js';
 
 /** After a loss of data, calls wait this long for the other instances to store their subscriptions again. */
 const RESTORE_MS = 500;
+/** Redis is silent while it stores a call's messages. This is several times what one takes on a slow machine. */
+const WORK_MS_EACH = 0.2;
 
 type Events = { [Type in keyof Notices]: [Notices[Type]] } & {
   up: [];
@@ -173,7 +175,7 @@ export class ScriptClient {
     const ops = entriesOf(batch);
     const payloads = batch.flatMap((call) => call.payloads ?? []);
     this.commands
-      .send((redis) => this.session.run(redis, ops, payloads))
+      .send((redis) => this.session.run(redis, ops, payloads), payloads.length * WORK_MS_EACH)
       .then(
         (reply) => {
           this.outbox.remove(batch);
