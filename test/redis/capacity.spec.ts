@@ -37,6 +37,25 @@ describeWithRedis('waiting for room on Redis', (redis) => {
     expect(commands / 600).toBeLessThan(400);
   });
 
+  it('does not wait behind a ticket whose removal a failover has lost', async () => {
+    const { mq } = await redis.boot(bounded(1));
+    const client = clientOf(redis.server);
+    await mq.publish('q', 'first');
+    const second = mq.publish('q', 'second');
+    await until(async () => (await tickets()).length > 0);
+    const copies = await Promise.all(
+      (await tickets()).map(async (key) => [key, await client.dumpBuffer(key)] as const),
+    );
+    mq.consume('q', () => {});
+    await second;
+    await mq.idle();
+
+    for (const [key, copy] of copies) await client.restore(key, 0, copy);
+    expect(await mq.publish('q', 'third', { signal: AbortSignal.timeout(5000) })).toMatchObject({
+      duplicate: false,
+    });
+  });
+
   it.each(['cancel', 'purge', 'completion'])("is told of the room that another's %s makes", async (how) => {
     const [a, b] = await Promise.all(range(2).map(() => redis.boot(bounded(1))));
     const listener = clientOf(redis.server);

@@ -41,8 +41,9 @@ end
 -- which is the instance's publishes to the same queues.
 local ticketsKey = root .. ':tickets:' .. instance
 
+-- One below the oldest that the instance still holds is stale: a failover has lost its removal.
 local function hasOlderTicket(op, set)
-  return call('ZCOUNT', ticketsKey .. set, '-inf', op.ticket - 1) > 0
+  return call('ZCOUNT', ticketsKey .. set, op.oldest, op.ticket - 1) > 0
 end
 
 local function storeTicket(op, sets)

@@ -60,6 +60,9 @@ export class Capacity {
   /** How many unsettled messages have each queue and dedupe key. */
   private readonly unsettledByKey = new Counter<string>();
   private tickets = 0;
+  /** Those of the publishes that have not settled. None is below `oldest`. */
+  private readonly heldTickets = new Set<number>();
+  private oldest = 1;
   private advancing: Promise<void> | undefined;
   private retrying = false;
 
@@ -72,20 +75,16 @@ export class Capacity {
     op: () => Op<Name>,
     signals: Iterable<AbortSignal> = [],
   ): Promise<Stored<Name>> {
-    const stops: Cancel[] = [];
+    const ticket = ++this.tickets;
+    this.heldTickets.add(ticket);
+    const stops: Cancel[] = [() => void this.heldTickets.delete(ticket)];
     const answer = new Promise((resolve, reject) => {
-      const publish: PendingPublish = {
-        ticket: ++this.tickets,
-        op,
-        inHandler: isInCallback(),
-        resolve,
-        reject,
-      };
+      const publish: PendingPublish = { ticket, op, inHandler: isInCallback(), resolve, reject };
       for (const signal of signals) stops.push(onAbort(signal, (reason) => this.abort(publish, reason)));
       void this.send(publish);
     });
-    const stopListening = (): void => stops.forEach((stop) => stop());
-    if (stops.length > 0) answer.then(stopListening, stopListening);
+    const settled = (): void => stops.forEach((stop) => stop());
+    answer.then(settled, settled);
     return (answer as Promise<Answer<Name>>).then(orRefuse<Name>);
   }
 
@@ -168,7 +167,8 @@ export class Capacity {
     // While no handler here can make room, waiting could hold up the boot or the shutdown for ever.
     const pastBound = phase === Phase.Booting || phase >= Phase.Draining || undefined;
     const { ticket, inHandler } = publish;
-    const place = { ticket, waited: publish.line && true, pastBound, inHandler };
+    while (this.oldest < ticket && !this.heldTickets.has(this.oldest)) this.oldest++;
+    const place = { ticket, oldest: this.oldest, waited: publish.line && true, pastBound, inHandler };
     const mayHaveTicket = publish.line !== undefined || !client.commands.isDown;
     publish.sent = true;
     try {

@@ -10,7 +10,7 @@ export type Added = string | { duplicateOf: string };
 /** Without `maxSize` there is none. Without `wait`, a publish that does not fit is refused. */
 export type Bound = { maxSize?: number; wait?: true };
 /** A publish's place among those of this instance that wait for room. */
-type Ticket = { ticket?: number; waited?: boolean; pastBound?: boolean };
+type Ticket = { ticket?: number; oldest?: number; waited?: boolean; pastBound?: boolean };
 export type NoRoom =
   { waitFor: string[] } | { full: { queue: string; size: number; maxSize: number; needed: number } };
 /** `claim` is the instance's durable subscription as JSON, or empty. Without it, the queue is no longer declared. */
