@@ -1,6 +1,6 @@
 import { expect, it } from '@jest/globals';
 import type { Page } from 'playwright-core';
-import { cleanUp } from '../support/app.js';
+import { cleanUp, until } from '../support/app.js';
 import { describeInBrowser } from '../support/browser.js';
 import { describeWith } from '../support/programs.js';
 import { redisProgram, RedisServer } from '../support/redis-server.js';
@@ -18,6 +18,9 @@ const bar = (page: Page) =>
     .getByRole('progressbar')
     .first()
     .evaluate((node: HTMLProgressElement) => node.position);
+/** The server reads a text before its words, so the bar can be one poll behind them. */
+const barReaches = (page: Page, share: number) =>
+  until(async () => Math.abs((await bar(page)) - share) < 0.005);
 
 async function lookUp(page: Page, text: string) {
   await page.getByRole('textbox').fill(text);
@@ -107,7 +110,7 @@ describeInBrowser('the sample, in a browser', (open) => {
         await click(page, 'Try a long text');
         await shown(page, /429 Too Many Requests.*wait until\s+\d+:\d\d:\d\d.* \(\d+ s\)/s);
         await shown(page, '24 defined · 1 invalid');
-        expect(await bar(page)).toBeCloseTo(25 / 31);
+        await barReaches(page, 25 / 31);
 
         await lookUp(other, 'otter');
         await word(other, 'otter: defined').waitFor();
