@@ -72,6 +72,48 @@ it.each(['interval', 'always'] as const)(
   60_000,
 );
 
+it.each([true, false])(
+  "a parent waits again if a power cut takes one part's end and keeps the last, with partsMayFail %s",
+  async (partsMayFail) => {
+    const disk = new SimDisk();
+    const rig = await openRig({ disk, queues, segmentBytes: 1e6 });
+    await rig.engine.booted();
+    const later = [1, 2, 3].map((data) => ({ queue: 'part', data, delayMs: data * 1000 }));
+    const { id } = await rig.mq.publish('whole', 'doc', { parts: later, partsMayFail });
+    await rig.sync();
+    rig.mq.consume('part', () => {});
+    for (const part of await rig.mq.list('part', 'delayed')) {
+      await rig.mq.promote('part', part.id);
+      await rig.mq.idle();
+    }
+    const images = range(60).map((lost) => {
+      let sector = 0;
+      return disk.after('holes', () => (sector++ === lost ? 0.9 : 0));
+    });
+    let returned = 0;
+    for (const image of images) {
+      const { mq } = await open(image);
+      const { state, parts: counts } = (await mq.get('whole', id))!;
+      expect(state).toBe(counts!.completed === 3 ? 'ready' : 'delayed');
+      if (state === 'delayed') returned++;
+    }
+    expect(returned).toBeGreaterThan(0);
+  },
+);
+
+it('a restart does not make a ready parent wait for a part that was retried', async () => {
+  const disk = new SimDisk();
+  const { mq } = await open(disk);
+  const { id } = await mq.publish('whole', 'doc', { parts: parts.slice(0, 1), partsMayFail: true });
+  mq.consume('part', () => Promise.reject(new PermanentError()));
+  await mq.idle();
+  await mq.pause('part');
+  expect(await mq.retryDead('part')).toBe(1);
+  const next = await open(disk.after('kill'));
+  for (const service of [mq, next.mq])
+    expect(await service.get('whole', id)).toMatchObject({ state: 'ready', parts: { dead: 0 } });
+});
+
 it.each(['EIO', 'ENOSPC', 'half'] as const)(
   'a parent runs once, whichever call fails with %s',
   async (fault) => {

@@ -16,6 +16,8 @@ interface Tally {
   completed: number;
   deleted: number;
   removed: number;
+  /** A dead part has been retried, so a parent whose parts may fail can rightly be ahead of one. */
+  retried?: true;
 }
 
 interface Family extends Tally {
@@ -25,6 +27,8 @@ interface Family extends Tally {
   /** Stores the tally, so that a part's end does not write the parent's payload again. */
   entry?: Entry;
 }
+
+type Count = Exclude<keyof Family, 'entry' | 'retried'>;
 
 const NEW: Family = { completed: 0, deleted: 0, removed: 0, unfinished: 0, dead: 0 };
 
@@ -61,9 +65,9 @@ export class Families {
 
   /** Brings each parent in line with its parts, in case damage or a power cut has taken records of theirs. */
   mend(): void {
-    for (const [parent, { unfinished }] of this.byParent) {
+    for (const [parent, { unfinished, retried }] of this.byParent) {
       if (unfinished === 0) this.conclude(parent);
-      else if (parent.awaitsParts || parent.attributes.parts!.mayFail) continue;
+      else if (parent.awaitsParts || (retried && parent.attributes.parts!.mayFail)) continue;
       else if (parent.waiting) this.backlogOf(parent).requeue(parent, { time: Infinity });
       else if (parent.state === State.Dead) this.backlogOf(parent).restart(parent, Infinity);
     }
@@ -133,16 +137,17 @@ export class Families {
     if (waits || parent === entry) this.backlogOf(parent).restart(parent, waits ? Infinity : undefined);
   }
 
-  private count(part: Entry, from: 'unfinished' | 'dead', to: Exclude<keyof Family, 'entry'>): void {
+  private count(part: Entry, from: Count, to: Count): void {
     const parent = this.parentOf(part);
     const family = parent && this.byParent.get(parent);
     if (!family) return;
     const { backlog, watchers } = this.queueOf(parent.queue);
     family[from]--;
     family[to]++;
-    if (this.store.durable && to !== 'dead' && to !== 'unfinished') {
-      const { completed, deleted, removed } = family;
-      const note: Tally = { completed, deleted, removed };
+    if (to === 'unfinished') family.retried = true;
+    if (this.store.durable && to !== 'dead') {
+      const { completed, deleted, removed, retried } = family;
+      const note: Tally = { completed, deleted, removed, retried };
       family.entry = backlog.putControl(family.entry, State.Tally, { messageId: parent.id, note });
     }
     this.store.committer.makeAtomic();
