@@ -58,11 +58,12 @@ export class Client {
     private readonly connect: () => Promise<Connection>,
   ) {}
 
-  call<T>(method: MethodName, args: object, { signals = [], ...options }: CallOptions = {}): Promise<T> {
+  call<T>(method: MethodName, args: object, options: CallOptions = {}): Promise<T> {
+    const { signals = [], revision, endless, onPart } = options;
     const id = ++this.lastId;
     const line = JSON.stringify(['call', id, method, args, signals.length > 0] satisfies protocol.FromGuest);
     const { promise: result, resolve, reject } = deferred<T>();
-    const call: Call = { ...options, signals, id, line, resolve, reject };
+    const call: Call = { id, line, signals, revision, endless, onPart, resolve, reject };
     for (const signal of signals) {
       const stopListening = onAbort(signal, (reason) => this.abort(call, reason));
       result.then(stopListening, stopListening);

@@ -21,7 +21,13 @@ function refuse(): never {
 /** The fields have the names of the publish options, by which the owner checks them. */
 function sendable(draft: Draft): object {
   const parts = draft.parts?.map((part) => ({ queue: part.queue, draft: sendable(part.draft) }));
-  return { ...draft, ...draft.meta, parts, meta: undefined, signal: undefined, reply: undefined };
+  // A spread that is then given more fields is many times slower.
+  return Object.assign({}, draft, draft.meta, {
+    parts,
+    meta: undefined,
+    signal: undefined,
+    reply: undefined,
+  });
 }
 
 function optionsFor(drafts: readonly Draft[]): CallOptions {

@@ -48,6 +48,7 @@ export interface Method {
 }
 
 const string = check.rule('a string', (value) => typeof value === 'string');
+const time = check.numberRule('a time', (n) => Math.abs(n) <= 8.64e15);
 const payload: check.Rule = (value, path) => {
   string(value, path);
   decode(value as string);
@@ -65,7 +66,7 @@ const draftWith =
     for (const name in fields) if (fields[name] === null) fields[name] = Infinity;
     const { payload: text, dueAt = 0, latest = false, ...options } = fields;
     payload(text, path);
-    check.numberRule('a time', (n) => Math.abs(n) <= 8.64e15)(dueAt, path);
+    time(dueAt, path);
     check.boolean(latest, path);
     checkOptions(options, path);
   };
@@ -135,12 +136,8 @@ function withinLimit({ served }: Call, text: unknown): string {
 function accept(call: Call, sent: SentDraft): Draft {
   const { dueAt, latest } = sent;
   const parts = sent.parts?.map((part) => ({ queue: part.queue, draft: accept(call, part.draft) }));
-  return {
-    ...toDraft(withinLimit(call, sent.payload), sent, call.served.host.clock.now(), parts),
-    dueAt,
-    latest: latest && !parts,
-    signal: call.signal,
-  };
+  const accepted = toDraft(withinLimit(call, sent.payload), sent, call.served.host.clock.now(), parts);
+  return Object.assign(accepted, { dueAt, latest: latest && !parts, signal: call.signal });
 }
 
 /** Gives `false`, and stores nothing, if no handler of this owner will answer. A part says that it is stored. */
