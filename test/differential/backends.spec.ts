@@ -3,6 +3,10 @@ import { describeWithRedis } from '../support/redis.js';
 import { compare, compareMany } from './compare.js';
 
 const { SEED = '1', RUNS = '40' } = process.env;
+const LIMITED_BATCHES = {
+  perGroup: { concurrency: 3, rateLimit: { max: 2, perMs: 3011 } },
+  batch: { size: 3, waitMs: 0 },
+};
 
 describeWithRedis('the memory backend and Redis', (redis) => {
   let runs = 0;
@@ -10,10 +14,7 @@ describeWithRedis('the memory backend and Redis', (redis) => {
 
   it('agree that setConcurrency lets no group go on that waits for its rate limit', () =>
     compare(fresh(), {
-      options: {
-        perGroup: { concurrency: 3, rateLimit: { max: 2, perMs: 3011 } },
-        batch: { size: 3, waitMs: 0 },
-      },
+      options: LIMITED_BATCHES,
       steps: [
         { do: 'publish', options: { priority: 1, group: 'g' } },
         { do: 'publish', options: { priority: -1, group: 'g' } },
@@ -26,10 +27,7 @@ describeWithRedis('the memory backend and Redis', (redis) => {
 
   it('agree on the order of a group whose rate limit a batch has used up', () =>
     compare(fresh(), {
-      options: {
-        perGroup: { concurrency: 3, rateLimit: { max: 2, perMs: 3011 } },
-        batch: { size: 3, waitMs: 0 },
-      },
+      options: LIMITED_BATCHES,
       steps: [
         ...['h', 'g', 'i', 'h', 'h'].map((group) => ({ do: 'publish', options: { group } }) as const),
         { do: 'retryLater', queue: 'jobs', index: 0, ms: 3000 },

@@ -1,4 +1,4 @@
-import type { Cancel } from './time.js';
+import type { Cancel, Clock } from './time.js';
 
 /** One timer, set again only when its time changes. */
 export class Alarm {
@@ -24,4 +24,9 @@ export class Alarm {
     this.time = Infinity;
     this.ring();
   };
+}
+
+/** An alarm whose times are the clock's `uptime()`. */
+export function uptimeAlarm(clock: Clock, ring: () => void): Alarm {
+  return new Alarm((uptime, fire) => clock.after(Math.max(0, uptime - clock.uptime()), fire), ring);
 }

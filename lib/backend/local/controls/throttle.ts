@@ -1,4 +1,4 @@
-import { Alarm } from '../../../common/runtime/alarm.js';
+import { uptimeAlarm } from '../../../common/runtime/alarm.js';
 import { Phase } from '../../backend.js';
 import type { LocalQueue } from '../local-queue.js';
 import { BatchWindow } from './batch-window.js';
@@ -7,8 +7,8 @@ import { BatchWindow } from './batch-window.js';
 export class Throttle {
   private readonly window = new BatchWindow(this.queue);
   private wakeAt = Infinity;
-  private readonly alarm = this.newAlarm();
-  private readonly groupAlarm = this.newAlarm();
+  private readonly alarm = uptimeAlarm(this.queue.host.clock, this.queue.wake);
+  private readonly groupAlarm = uptimeAlarm(this.queue.host.clock, this.queue.wake);
 
   constructor(private readonly queue: LocalQueue) {}
 
@@ -62,10 +62,5 @@ export class Throttle {
     this.wakeAt = Infinity;
     if (opensAt === Infinity || opensAt > this.queue.host.clock.uptime()) this.groupAlarm.set(opensAt);
     else this.queue.wake();
-  }
-
-  private newAlarm(): Alarm {
-    const { host, wake } = this.queue;
-    return new Alarm((time, ring) => host.clock.after(Math.max(0, time - host.clock.uptime()), ring), wake);
   }
 }

@@ -1,4 +1,4 @@
-import { Alarm } from '../../../common/runtime/alarm.js';
+import { uptimeAlarm } from '../../../common/runtime/alarm.js';
 import type { Host } from '../../backend.js';
 import { SuspectTurns } from '../../suspect-turns.js';
 import type { RedisLease, RedisQueueContext } from './lease.js';
@@ -27,10 +27,7 @@ export class Collected {
   private readonly since = new Map<RedisLease, number>();
   private readonly suspects = new Set<RedisLease>();
   private lastSuspect: RedisLease | undefined;
-  private readonly waitEnd = new Alarm(
-    (uptime, ring) => this.host.clock.after(uptime - this.host.clock.uptime(), ring),
-    () => this.wake(),
-  );
+  private readonly waitEnd = uptimeAlarm(this.queue.client.host.clock, this.wake);
 
   constructor(
     private readonly queue: RedisQueueContext,

@@ -77,13 +77,16 @@ export class Capacity {
   ): Promise<Stored<Name>> {
     const ticket = ++this.tickets;
     this.heldTickets.add(ticket);
-    const stops: Cancel[] = [() => void this.heldTickets.delete(ticket)];
+    const stops: Cancel[] = [];
     const answer = new Promise((resolve, reject) => {
       const publish: PendingPublish = { ticket, op, inHandler: isInCallback(), resolve, reject };
       for (const signal of signals) stops.push(onAbort(signal, (reason) => this.abort(publish, reason)));
       void this.send(publish);
     });
-    const settled = (): void => stops.forEach((stop) => stop());
+    const settled = (): void => {
+      this.heldTickets.delete(ticket);
+      for (const stop of stops) stop();
+    };
     answer.then(settled, settled);
     return (answer as Promise<Answer<Name>>).then(orRefuse<Name>);
   }
@@ -95,12 +98,10 @@ export class Capacity {
     queues: readonly { key: string; settings: QueueSettings }[],
   ): Promise<Stored<'publish'>> {
     const { client, unsettledByKey } = this;
-    const bounded = (): Op<'publish'> => {
-      return {
-        ...op,
-        bounds: Object.fromEntries(queues.map(({ key, settings }) => [key, boundOf(settings)])),
-      };
-    };
+    const bounded = (): Op<'publish'> => ({
+      ...op,
+      bounds: Object.fromEntries(queues.map(({ key, settings }) => [key, boundOf(settings)])),
+    });
     if (!queues.some(({ settings }) => boundOf(settings).wait))
       return client.call(bounded()).then(orRefuse<'publish'>);
     const keyOf = ({ dedupeKey }: Draft): string => `${op.queue}:${dedupeKey}`;
