@@ -126,7 +126,7 @@ export function writePut(out: FrameWriter, entry: Entry, body: Body, queue: stri
   const { meta, details: notes } = body;
   const payload = body.payload as string;
   const keys = attributes === PLAIN ? '' : keysOf(attributes);
-  const extras = meta || notes ? JSON.stringify({ ...meta, notes }) : '';
+  const extras = notes ? JSON.stringify({ ...meta, notes }) : meta ? JSON.stringify(meta) : '';
   const textLength = queue.length + keys.length + extras.length + payload.length;
   out.begin(putType(entry, notes), flags, STATE_BYTES + 24 + 3 * textLength);
   writeState(out, entry);
