@@ -183,6 +183,7 @@ export class FileLog implements MessageLog {
     this.cancelSyncTimer = undefined;
     try {
       await head?.sync();
+      if (!this.closed && !this.room.shortage) head?.noteSynced();
     } catch (error) {
       const failure = storageError('sync', this.dir, error);
       if (!alreadyFailing)

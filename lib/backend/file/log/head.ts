@@ -73,6 +73,11 @@ export class Head {
     this.recorded = synced;
   }
 
+  /** Records how much is synced without waiting for the next write, so that damage there passes for no hole. */
+  noteSynced(): void {
+    if (!this.closed && !this.needsMending) quietly(() => this.append(() => {}));
+  }
+
   /**
    * Once the records have used up the padding, lays `bytes` more. Syncing bytes that overwrite others is
    * faster than syncing a file that has grown, as the file system has no size to commit.

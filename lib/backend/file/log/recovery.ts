@@ -3,7 +3,7 @@ import { StorageError } from '../../../common/errors.js';
 import { nextTurn } from '../../../common/runtime/time.js';
 import { State, withChange } from '../../local/entry.js';
 import { EntryIndex } from '../../local/entry-index.js';
-import { type Disk, withFile } from '../disk.js';
+import { type Disk, readAll, withFile } from '../disk.js';
 import { FrameReader, gapsBetween, type Span } from '../frames.js';
 import { type Folder, makeDurable, setAside } from '../salvage.js';
 import { checkNewest } from './newest-segment.js';
@@ -17,6 +17,8 @@ import { SetLog } from './set-log.js';
  */
 export const ID_BLOCK = 100_000;
 const READ_BYTES = 64 * 1024;
+/** Divides the size of any disk's sector, and is longer than any run of zeros in a record. */
+const BLOCK = 32;
 
 export interface Recovered {
   readonly segments: Segment[];
@@ -81,7 +83,7 @@ export async function recover(folder: Folder, dir: string): Promise<Recovered> {
   return { segments, index, nextId, sets };
 }
 
-/** Gives the intact records, and sets the segment's size to that of the file without its padding. */
+/** Gives the intact records up to any hole, and sets the segment's size to that of the file without its padding. */
 function readSegment(disk: Disk, segment: Segment, queueNames: Map<string, string>): Promise<LogRecord[]> {
   return withFile(disk, segment.path, 'r', (fd) => {
     const frame = new FrameReader(disk, fd);
@@ -94,8 +96,25 @@ function readSegment(disk: Disk, segment: Segment, queueNames: Map<string, strin
       const last = buffer.subarray(0, read).findLastIndex((byte) => byte !== PAD);
       if (last >= 0) segment.size = at + last + 1;
     }
-    return records;
+    const synced = syncedOffset(records);
+    const gaps = gapsBetween(records, records.at(-1)?.end ?? 0);
+    // The header is synced before anything follows it.
+    const hole = gaps.find((gap) => gap.start > 0 && gap.end > synced && isHole(disk, fd, gap));
+    return hole ? records.filter(({ start }) => start < hole.start) : records;
   });
+}
+
+/**
+ * A power cut can lose one write and keep a later one that built on it, such as the end of the handler that
+ * published it. So the log ends at such a hole. Unlike most damage, it is blank up to the end of a sector.
+ */
+function isHole(disk: Disk, fd: number, { start, end }: Span): boolean {
+  const bytes = Buffer.alloc(end - start);
+  readAll(disk, fd, bytes, bytes.length, start);
+  for (let from = 0, to = BLOCK - (start % BLOCK); to <= bytes.length; from = to, to += BLOCK) {
+    if (bytes.subarray(from, to).every((byte) => byte === 0 || byte === PAD)) return true;
+  }
+  return false;
 }
 
 function syncedOffset(records: LogRecord[]): number {
@@ -110,7 +129,7 @@ function idLimit(records: LogRecord[], before: number): number {
 }
 
 /**
- * A power cut can leave a gap in what was not synced, and keep what follows it. The gap may have held a
+ * On some file systems a lost write reads as old data, and so looks like damage. It may have held a
  * change to a set, so the messages that ended after it must run again.
  */
 function withoutUnsafeEndings(records: LogRecord[], size: number, synced: number): LogRecord[] {
