@@ -3,6 +3,7 @@ import { cpSync } from 'node:fs';
 import { realDisk } from '../../lib/backend/file/disk.js';
 import { PermanentError } from '../../lib/index.js';
 import { cleanUp, range, tempDir, until } from '../support/app.js';
+import { framesIn, RecordType } from '../support/log-files.js';
 import { openRig, quiet, type Rig } from '../support/rig.js';
 import { type Crash, seededRandom, SimDisk } from '../support/sim-disk.js';
 
@@ -72,34 +73,29 @@ it.each(['interval', 'always'] as const)(
   60_000,
 );
 
-it.each([true, false])(
-  "a parent waits again if a power cut takes one part's end and keeps the last, with partsMayFail %s",
-  async (partsMayFail) => {
-    const disk = new SimDisk();
-    const rig = await openRig({ disk, queues, segmentBytes: 1e6 });
-    await rig.engine.booted();
-    const later = [1, 2, 3].map((data) => ({ queue: 'part', data, delayMs: data * 1000 }));
-    const { id } = await rig.mq.publish('whole', 'doc', { parts: later, partsMayFail });
-    await rig.sync();
-    rig.mq.consume('part', () => {});
-    for (const part of await rig.mq.list('part', 'delayed')) {
-      await rig.mq.promote('part', part.id);
-      await rig.mq.idle();
-    }
-    const images = range(60).map((lost) => {
-      let sector = 0;
-      return disk.after('holes', () => (sector++ === lost ? 0.9 : 0));
-    });
-    let returned = 0;
-    for (const image of images) {
-      const { mq } = await open(image);
-      const { state, parts: counts } = (await mq.get('whole', id))!;
-      expect(state).toBe(counts!.completed === 3 ? 'ready' : 'delayed');
-      if (state === 'delayed') returned++;
-    }
-    expect(returned).toBeGreaterThan(0);
-  },
-);
+it.each([
+  { partsMayFail: false, retried: false },
+  { partsMayFail: true, retried: false },
+  { partsMayFail: true, retried: true },
+])("a parent waits again if damage takes one part's end, with %j", async ({ partsMayFail, retried }) => {
+  const disk = new SimDisk();
+  const { mq, engine } = await openRig({ disk, queues, segmentBytes: 1e6 });
+  await engine.booted();
+  const two = [0, 1000].map((delayMs) => ({ queue: 'part', data: 0, delayMs }));
+  const { id } = await mq.publish('whole', 'doc', { parts: two, partsMayFail });
+  let deaths = Number(retried);
+  mq.consume('part', () => deaths-- > 0 && Promise.reject(new PermanentError()));
+  for (const act of [() => mq.retryDead('part'), () => mq.promote('part'), () => engine.close()])
+    await mq.idle().then<unknown>(act);
+
+  const fd = disk.open('/data/log/000000000001.log', 'r+');
+  const { start } = framesIn(disk.descriptors.get(fd)!.cached).find(
+    ({ type }) => type === RecordType.Remove,
+  )!;
+  disk.write(fd, Buffer.of(1), 0, 1, start);
+  const next = await open(disk);
+  expect(await next.mq.get('whole', id)).toMatchObject({ state: 'delayed', parts: { completed: 1 } });
+});
 
 it('a restart does not make a ready parent wait for a part that was retried', async () => {
   const disk = new SimDisk();

@@ -16,8 +16,8 @@ interface Tally {
   completed: number;
   deleted: number;
   removed: number;
-  /** A dead part has been retried, so a parent whose parts may fail can rightly be ahead of one. */
-  retried?: true;
+  /** A dead part was retried after its parent had gone on without it, so the parent is rightly ahead of one. */
+  retried?: boolean;
 }
 
 interface Family extends Tally {
@@ -144,7 +144,7 @@ export class Families {
     const { backlog, watchers } = this.queueOf(parent.queue);
     family[from]--;
     family[to]++;
-    if (to === 'unfinished') family.retried = true;
+    if (to === 'unfinished') family.retried = !parent.awaitsParts && parent.state !== State.Dead;
     if (this.store.durable && to !== 'dead') {
       const { completed, deleted, removed, retried } = family;
       const note: Tally = { completed, deleted, removed, retried };
