@@ -125,6 +125,8 @@ async function moveAll(dir: string, from: FileStorage, to: RedisStorage): Promis
   }));
   // Clients may still hold the folder's ids, which must not come to name other messages.
   await to.client.call({ op: 'beginMove', lastId: from.log.recovered.nextId - 1 });
+  // No boot has done this, and Redis would keep a parent waiting for parts that damage has taken.
+  from.families.mend();
   from.families.moving = true;
   const moved = await moveEntries(from, to);
   await to.client.call({ op: 'endMove', bindings });

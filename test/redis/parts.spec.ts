@@ -1,4 +1,6 @@
 import { expect, it, jest } from '@jest/globals';
+import { readFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { ScriptClient } from '../../lib/backend/redis/script/client.js';
 import { run } from '../../lib/cli/run.js';
 import { fileBackend, PermanentError } from '../../lib/index.js';
@@ -91,6 +93,21 @@ describeWithRedis('parts on Redis', (redis) => {
       { parts: { total: 600, completed: 599, removed: 1 } },
     ]);
     expect((await leftovers()).filter((key) => key.includes('moving-parents'))).toEqual([]);
+  });
+
+  it('do not keep their parent waiting after a move if damage has taken them', async () => {
+    const dir = tempDir();
+    const old = await boot({ backend: fileBackend({ dir }), queues });
+    await old.mq.publish('whole', 'doc', { parts: partsOf(['lost']) });
+    await old.app.close();
+    const segment = join(dir, 'log', '000000000001.log');
+    writeFileSync(segment, readFileSync(segment, 'latin1').replace('lost', 'LOST'), 'latin1');
+    const spy = jest.spyOn(console, 'error').mockImplementation(() => {});
+    cleanUp(() => spy.mockRestore());
+    await run(['move', '--dir', dir, '--to', redis.server.url, '--prefix', redis.prefix], () => {});
+
+    const { mq } = await redis.boot({ queues });
+    expect(await mq.list('whole', 'dead')).toMatchObject([{ parts: { total: 1, removed: 1 } }]);
   });
 
   // Never write this file again.
