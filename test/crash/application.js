@@ -138,7 +138,8 @@ const scenarios = {
     const handle = async ({ data }) => {
       note('start', data);
       if (data === 'flaky') throw new Error('failed');
-      await nextTurn();
+      // On a busy machine the pacer starts each of the others in a turn of its own.
+      for (let i = 0; i < 10; i++) await nextTurn();
       if (data === 'poison') die();
       await sleep(20);
       note('end', data);
