@@ -248,11 +248,7 @@ export class FileLog implements MessageLog {
   private async roll(nextId: number): Promise<void> {
     const old = this.head;
     if (old) {
-      await old.sync();
-      old.segment.sealedSize = old.segment.size;
-      // Records that the whole segment is on the disk.
-      old.append(() => {});
-      await old.close();
+      await old.seal();
       this.head = undefined;
     }
     const { number = 0, sealedSize = 0 } = this.segments.at(-1) ?? {};

@@ -73,7 +73,7 @@ export class Head {
     this.recorded = synced;
   }
 
-  /** Records how much is synced without waiting for the next write, so that damage there passes for no hole. */
+  /** Records how much is synced without waiting for the next write, so that zeros there are not taken for a hole. */
   noteSynced(): void {
     if (!this.closed && !this.needsMending) quietly(() => this.append(() => {}));
   }
@@ -102,6 +102,16 @@ export class Head {
   /** Resolves once all that has been appended is on the disk. */
   sync(): Promise<void> {
     return this.syncs.take(() => (this.unsynced && !this.closed ? this.syncNow() : undefined));
+  }
+
+  /** Ends a segment that another will follow. */
+  async seal(): Promise<void> {
+    await this.sync();
+    // Not its size, to which `noteSynced` may have added meanwhile.
+    this.segment.sealedSize = this.synced;
+    // Records that the whole segment is on the disk.
+    this.append(() => {});
+    await this.close();
   }
 
   async close(): Promise<void> {
