@@ -183,7 +183,8 @@ export class FileLog implements MessageLog {
     this.cancelSyncTimer = undefined;
     try {
       await head?.sync();
-      if (!this.closed && !this.room.shortage) head?.noteSynced();
+      // While another sync is due, a note would only give the end of a full segment one more to wait for.
+      if (!this.closed && !this.cancelSyncTimer && !this.room.shortage) head?.noteSynced();
     } catch (error) {
       const failure = storageError('sync', this.dir, error);
       if (!alreadyFailing)
