@@ -1,3 +1,4 @@
+import type { Every } from '../backend/message.js';
 import { Deque } from '../common/collections/deque.js';
 import { show } from '../common/describe.js';
 import {
@@ -63,7 +64,8 @@ export class Client {
     const id = ++this.lastId;
     const line = JSON.stringify(['call', id, method, args, signals.length > 0] satisfies protocol.FromGuest);
     const { promise: result, resolve, reject } = deferred<T>();
-    const call: Call = { id, line, signals, revision, endless, onPart, resolve, reject };
+    // A spread of the options would be many times slower.
+    const call: Every<Call> = { id, line, signals, revision, endless, onPart, resolve, reject };
     for (const signal of signals) {
       const stopListening = onAbort(signal, (reason) => this.abort(call, reason));
       result.then(stopListening, stopListening);

@@ -11,6 +11,7 @@ import {
   checkPartOptions,
   checkPublishOptions,
   type GivenOptions,
+  MAX_TIME,
   partsOf,
   toDraft,
 } from '../queue/publish-options.js';
@@ -48,7 +49,7 @@ export interface Method {
 }
 
 const string = check.rule('a string', (value) => typeof value === 'string');
-const time = check.numberRule('a time', (n) => Math.abs(n) <= 8.64e15);
+const time = check.numberRule('a time', (n) => Math.abs(n) <= MAX_TIME);
 const payload: check.Rule = (value, path) => {
   string(value, path);
   decode(value as string);

@@ -13,7 +13,7 @@ const MAX_KEY_LENGTH = 2000;
 const MAX_PRIORITY = 1000;
 const MAX_PARTS = 100_000;
 /** The last moment a `Date` can hold. */
-const MAX_TIME = 8.64e15;
+export const MAX_TIME = 8.64e15;
 
 /** For a dedupe key, or the name of a group. */
 export const checkKey = check.rule(

@@ -96,18 +96,23 @@ function readSegment(disk: Disk, segment: Segment, queueNames: Map<string, strin
       const last = buffer.subarray(0, read).findLastIndex((byte) => byte !== PAD);
       if (last >= 0) segment.size = at + last + 1;
     }
-    const synced = syncedOffset(records);
-    const gaps = gapsBetween(records, records.at(-1)?.end ?? 0);
-    // The header is synced before anything follows it.
-    const hole = gaps.find((gap) => gap.start > 0 && gap.end > synced && isHole(disk, fd, gap));
-    return hole ? records.filter(({ start }) => start < hole.start) : records;
+    return upToHole(disk, fd, records);
   });
 }
 
 /**
  * A power cut can lose one write and keep a later one that built on it, such as the end of the handler that
- * published it. So the log ends at such a hole. Unlike most damage, it is blank up to the end of a sector.
+ * published it. So the log ends at such a hole.
  */
+function upToHole(disk: Disk, fd: number, records: LogRecord[]): LogRecord[] {
+  const synced = syncedOffset(records);
+  const gaps = gapsBetween(records, records.at(-1)?.end ?? 0);
+  // The header is synced before anything follows it.
+  const hole = gaps.find((gap) => gap.start > 0 && gap.end > synced && isHole(disk, fd, gap));
+  return hole ? records.filter(({ start }) => start < hole.start) : records;
+}
+
+/** Unlike most damage, a hole is blank up to the end of a sector. */
 function isHole(disk: Disk, fd: number, { start, end }: Span): boolean {
   const bytes = Buffer.alloc(end - start);
   readAll(disk, fd, bytes, bytes.length, start);
