@@ -138,8 +138,11 @@ const scenarios = {
     const handle = async ({ data }) => {
       note('start', data);
       if (data === 'flaky') throw new Error('failed');
-      // On a busy machine the pacer starts each of the others in a turn of its own.
+      // Time stands still while the others start, or on a busy machine the pacer would mix the queues' starts.
+      const now = performance.now();
+      performance.now = () => now;
       for (let i = 0; i < 10; i++) await nextTurn();
+      delete performance.now;
       if (data === 'poison') die();
       await sleep(20);
       note('end', data);

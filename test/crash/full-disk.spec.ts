@@ -26,6 +26,8 @@ describe.each(['interval', 'always'] as const)('a full disk, with fsync %s', (fs
   async function filled({ names = ['q'], data = 1 as unknown, segmentBytes = 8000 } = {}) {
     const disk = Object.assign(new SimDisk(), { capacity: 60_000 });
     const rig = await open(disk, segmentBytes);
+    // On its timer, compaction could end the shortage and begin a second.
+    await rig.stopCompactionTimer();
     const publish = (i: number) => rig.mq.publishMany(names[i % names.length], items(5, data));
     for (let i = 0; await publish(i).catch((error) => void expect(error).toMatchObject(FULL));) i++;
     disk.capacity = disk.used;

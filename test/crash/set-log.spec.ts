@@ -120,6 +120,7 @@ describe("a handler's changes to sets", () => {
   it('cost no sync, and one write with the completion', async () => {
     const disk = new SimDisk();
     const rig = await open({ disk, segmentBytes: 100_000 });
+    await rig.stopCompactionTimer();
     await rig.mq.publishMany(
       'brief',
       range(20).map((data) => ({ data })),

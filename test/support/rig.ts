@@ -75,6 +75,11 @@ export async function openRig(options: RigOptions) {
     /** What the background timers do. */
     compact: () => storage.log.compactor.run(),
     sync: () => storage.log.syncInBackground(),
+    /** From then on, only `compact` compacts. The run ends the timer that is already set. */
+    stopCompactionTimer() {
+      storage.log.compactor.poke = () => {};
+      return storage.log.compactor.run();
+    },
     /** What the timer after a failed write does. Tells whether all is stored now. */
     commit: () => storage.store.committer.stored(true).catch(() => false),
     /** Every message of the declared queues, by id. */
